@@ -1,0 +1,1 @@
+"""Exact Bayesian inference for SDE mixed-effects models in PyMC."""
