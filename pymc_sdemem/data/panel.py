@@ -1,0 +1,250 @@
+"""The data of a study: subjects, their observations, covariates and doses."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .clock import read_times
+from .columns import Columns, as_names, show, show_all
+from .doses import read_doses
+from .labels import observation_index, plain_index, storable_index
+from .limits import MAX_CELLS, MAX_ROWS
+from .records import Records, build_records
+
+
+class Panel:
+    """Repeated measurements of several subjects, from a long table.
+
+    Rows may come in any order. Each subject's are sorted by time, and those at one time apply in
+    row order, so a sample listed before a dose sees none of it. A dose and an observation in one
+    row apply in that order. The panel copies what it needs from `frame`.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        A row for each measurement, dose or change of a covariate.
+    subject : str
+        The column of subject labels.
+    time : str
+        The column of times: numbers, or dates or durations together with `time_unit`.
+    observed : str or list of str, optional
+        The measured columns, one for each channel. NaN is a missing value. Leave it out to
+        describe a design for predictions.
+    covariates : str or list of str, optional
+        Numeric columns that the model's functions can take by name. A value holds until the
+        subject's next one, and a subject's first value also holds before it is given.
+    dose : str, optional
+        The column of amounts added to the state. Zero or NaN is no dose.
+    rate : str, optional
+        The column of infusion rates. A dose with a positive rate lasts ``dose / rate``; with zero
+        or NaN it is a bolus.
+    compartment : str, optional
+        The column of 1-based numbers of the states that receive the doses. The default, also for
+        NaN, is the first state.
+    censored : str or list of str, optional
+        A column holding 1 where the true value is below the one given, -1 where it is above, and
+        0 or NaN elsewhere. One column applies to every channel; a list has a column or None for
+        each.
+    time_unit : str, optional
+        The unit in which dates and durations are counted, such as ``"days"`` or ``"hours"``.
+        Dates count from the earliest in the panel.
+
+    Attributes
+    ----------
+    subjects : pandas.Index
+        The subjects' labels, in order of first appearance.
+    channels, covariates : tuple of str
+        The names of the observed and the covariate columns.
+    time_name : str
+        The name of the time column.
+    time_unit : str or None
+        As given.
+    observations : pandas.DataFrame
+        The values that are not missing, in the frame's order and indexed by the ``obs``
+        coordinate. Its columns are ``row`` (the frame's index label), ``subject``, ``time`` (a
+        number), ``channel`` and ``value``.
+    records : Records
+        The data as flat arrays.
+
+    Raises
+    ------
+    ValueError
+        If a column is missing or a value is unusable. The message names the column and row.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"mouse": ["b", "a", "b"], "day": [1, 1, 4], "size": [2.0, 3.1, 2.6]})
+    >>> Panel(frame, subject="mouse", time="day", observed="size").subjects.tolist()
+    ['b', 'a']
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        subject: str,
+        time: str,
+        observed: str | Sequence[str] | None = None,
+        covariates: str | Sequence[str] | None = (),
+        dose: str | None = None,
+        rate: str | None = None,
+        compartment: str | None = None,
+        censored: str | Sequence[str | None] | None = None,
+        time_unit: str | None = None,
+    ) -> None:
+        _check_frame(frame)
+        self.channels: tuple[str, ...] = as_names(observed)
+        self.covariates: tuple[str, ...] = as_names(covariates)
+        self.time_name = time
+        self.time_unit = time_unit
+
+        columns = Columns(frame, subject)
+        times, self._clock = read_times(columns, time, time_unit)
+        values = columns.matrix(
+            self.channels,
+            "observed",
+            "Use NaN for a missing value; for a censored one, give the limit and use censored=.",
+        )
+        doses = read_doses(columns, times, dose, rate, compartment)
+        _check_roles(subject=[subject], time=[time], observed=self.channels, dose=[dose])
+        if len(frame) * (int(doses.state.max()) + 1) > MAX_CELLS:
+            raise ValueError(f"Rows times the highest compartment must be at most {MAX_CELLS:,}.")
+
+        self.subjects: pd.Index = plain_index(columns.labels, "subject")
+        self.records: Records = build_records(
+            columns.codes,
+            times,
+            values,
+            _read_censoring(columns, censored, values),
+            _read_covariates(columns, self.covariates),
+            doses,
+        )
+        row, channel = np.nonzero(~np.isnan(values))
+        labels = frame.index.to_flat_index().take(row)
+        self.observations = pd.DataFrame(
+            {
+                "row": labels,
+                "subject": self.subjects.take(columns.codes[row]),
+                "time": times[row],
+                "channel": pd.Index(self.channels, tupleize_cols=False).take(channel),
+                "value": values[row, channel],
+            },
+            index=observation_index(frame.index, labels, len(self.channels)),
+        )
+
+    @property
+    def coords(self) -> dict[str, pd.Index]:
+        """The ``subject`` and ``obs`` coordinates, for ``pm.Model(coords=...)``.
+
+        ``obs`` holds the frame's index labels if there is one channel and the index is flat and
+        unique, and otherwise counts from 0. Labels that netCDF cannot store, such as tuples or a
+        mix of numbers and text, appear as text.
+        """
+        return {"subject": storable_index(self.subjects), "obs": self.observations.index}
+
+    def to_time(self, values: Any) -> np.ndarray:
+        """Convert times to the numbers that the model sees.
+
+        Parameters
+        ----------
+        values : scalar or array_like
+            Numbers, which are kept; durations, which are counted in `time_unit`; or dates, which
+            are counted from the panel's earliest.
+
+        Returns
+        -------
+        numpy.ndarray
+            Floats, in the shape of `values`.
+        """
+        return self._clock.convert(values)
+
+    def __repr__(self) -> str:
+        records = self.records
+        span = f"{records.time.min():g} to {records.time.max():g} {self.time_unit or ''}".strip()
+        if self._clock.origin is not None:
+            span += f" since {self._clock.origin}"
+        lines = [
+            f"Panel of {_count(len(self.subjects), 'subject')} and "
+            f"{_count(len(self.observations), 'observation')}",
+            f"subjects: {show_all(self.subjects, most=6)}",
+            f"time: {show(self.time_name)}, {span}",
+        ]
+        if self.channels:
+            lines.append(f"observed: {show_all(self.channels)}")
+        if records.censored.any():
+            lines.append(f"censored: {_count(np.count_nonzero(records.censored), 'value')}")
+        if self.covariates:
+            lines.append(f"covariates: {show_all(self.covariates)}")
+        if records.bolus.size:
+            boluses, infusions = np.count_nonzero(records.bolus), np.sum(records.row < 0)
+            lines.append(f"doses: {boluses:,} by bolus, {infusions:,} by infusion")
+        return "\n  ".join(lines)
+
+
+def _count(number: int | np.integer, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _check_frame(frame: Any) -> None:
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"Panel takes a pandas DataFrame, not a {type(frame).__name__}. "
+            "For a file, pass read_table(path)."
+        )
+    if len(frame) == 0:
+        raise ValueError("The frame has no rows.")
+    if len(frame) > MAX_ROWS:
+        raise ValueError(f"The frame has {len(frame):,} rows; the limit is {MAX_ROWS:,}.")
+
+
+def _check_roles(**roles: Sequence[Hashable]) -> None:
+    seen: dict[Hashable, str] = {}
+    for role, names in roles.items():
+        for name in names:
+            if name is not None and seen.setdefault(name, role) != role:
+                raise ValueError(f"Column {show(name)} is given as both {seen[name]}= and {role}=.")
+
+
+def _read_covariates(columns: Columns, names: tuple[str, ...]) -> np.ndarray:
+    values = columns.matrix(
+        names, "covariates", "Code categories as numbers, with pd.get_dummies for instance."
+    )
+    for name, column in zip(names, values.T, strict=True):
+        known = np.bincount(columns.codes, weights=~np.isnan(column)) > 0
+        columns.refuse(
+            ~known[columns.codes], name, "Each subject needs at least one value of a covariate."
+        )
+    return values
+
+
+def _read_censoring(columns: Columns, censored: Any, observed: np.ndarray) -> np.ndarray:
+    """Return -1, 0 or 1 for each row and channel, and 0 wherever the value is missing."""
+    flags = np.zeros_like(observed)
+    if censored is None:
+        return flags
+    names, channels = as_names(censored), observed.shape[1]
+    if not pd.api.types.is_list_like(censored):
+        names *= channels
+    if len(names) != channels or not channels:
+        raise ValueError(
+            "censored= takes one column, or a list with a column or None for each observed "
+            f"column. It got {show(censored)} for {_count(channels, 'observed column')}."
+        )
+    present = ~np.isnan(observed)
+    for name in dict.fromkeys(name for name in names if name is not None):
+        flag = np.nan_to_num(columns.numbers(name, "censored"))
+        columns.refuse(
+            ~np.isin(flag, (-1, 0, 1)),
+            name,
+            "Use 1 for a value below its limit, -1 for one above it, and 0 otherwise.",
+        )
+        covered = present & [other == name for other in names]
+        if present.any():  # A design, with every value blanked, may keep its flags.
+            columns.refuse(
+                (flag != 0) & ~covered.any(axis=1),
+                name,
+                "That row has no observed value. Give the limit as the value.",
+            )
+        flags = np.where(covered, flag[:, None], flags)
+    return flags

@@ -1,0 +1,136 @@
+"""A panel as flat arrays, in the order in which a filter meets them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .doses import Doses
+
+
+class Records(NamedTuple):
+    """C-contiguous arrays over R records, sorted by subject and then by time.
+
+    There is a record for each row of the frame and one for the end of each infusion. Below, M
+    counts subjects, C channels and V covariates, and S is the highest compartment dosed.
+
+    Attributes
+    ----------
+    start : int64 array, shape (M + 1,)
+        Subject ``m`` has the records ``start[m]:start[m + 1]``.
+    time : float64 array, shape (R,)
+        The record's time.
+    observed : float64 array, shape (R, C)
+        NaN where missing.
+    censored : float64 array, shape (R, C)
+        +1 where the true value is below the one in `observed`, -1 where it is above, else 0.
+    covariates : float64 array, shape (R, V)
+        Carried forward within a subject. A subject's first value also holds before it is given.
+    bolus : float64 array, shape (R, S)
+        Added to the state before the same record's observation.
+    infusion : float64 array, shape (R, S)
+        The total rate on the interval after the record; exactly 0 when no infusion runs.
+    obs : int64 array, shape (R, C)
+        The position along the ``obs`` coordinate; -1 where missing.
+    row : int64 array, shape (R,)
+        The position in the frame; -1 for the end of an infusion.
+    """
+
+    start: np.ndarray
+    time: np.ndarray
+    observed: np.ndarray
+    censored: np.ndarray
+    covariates: np.ndarray
+    bolus: np.ndarray
+    infusion: np.ndarray
+    obs: np.ndarray
+    row: np.ndarray
+
+
+def build_records(
+    subject: np.ndarray,
+    time: np.ndarray,
+    observed: np.ndarray,
+    censored: np.ndarray,
+    covariates: np.ndarray,
+    doses: Doses,
+) -> Records:
+    """Sort checked rows into records, adding the end of each infusion."""
+    infusions = np.flatnonzero(doses.rate > 0)
+    ends = _snap_ends(subject, time, infusions, doses.end[infusions])
+
+    # The ends come first, so the stable sort puts them before rows at the same time.
+    source = np.concatenate([infusions, np.arange(len(time))])
+    times = np.concatenate([ends, time])
+    order = np.lexsort((times, subject[source]))
+    source = source[order]
+    row = np.where(order < len(infusions), -1, source).astype(np.int64)
+    owner = subject[source]
+
+    def by_record(values: np.ndarray, inserted: float) -> np.ndarray:
+        taken = np.ascontiguousarray(values[source])
+        taken[row < 0] = inserted
+        return taken
+
+    present = ~np.isnan(observed)
+    position = np.where(present, present.cumsum(dtype=np.int64).reshape(present.shape) - 1, -1)
+    bolus, infusion = _dose_arrays(doses, source, is_end=row < 0)
+    return Records(
+        start=np.concatenate([[0], np.bincount(owner).cumsum()]).astype(np.int64),
+        time=times[order],
+        observed=by_record(observed, np.nan),
+        censored=by_record(censored, 0),
+        covariates=_carry_forward(by_record(covariates, np.nan), owner),
+        bolus=bolus,
+        infusion=infusion,
+        obs=by_record(position, -1),
+        row=row,
+    )
+
+
+def _snap_ends(
+    subject: np.ndarray, time: np.ndarray, infusions: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """Move each end that misses one of its subject's rows by rounding error onto that row.
+
+    Otherwise an infusion from 0.1 that lasts 0.2 would leave an interval of 6e-17 after a sample
+    at 0.3.
+    """
+    if not len(infusions):
+        return ends
+    order = np.argsort(ends)
+    rows = pd.DataFrame({"subject": subject, "time": time, "nearest": time}).sort_values("time")
+    wanted = pd.DataFrame({"subject": subject[infusions][order], "time": ends[order]})
+    nearest = np.empty_like(ends)
+    nearest[order] = pd.merge_asof(wanted, rows, on="time", by="subject", direction="nearest")[
+        "nearest"
+    ]
+    begins = time[infusions]
+    rounding = 4 * np.spacing(np.maximum(np.abs(begins), np.abs(ends)))
+    return np.where((np.abs(nearest - ends) <= rounding) & (nearest > begins), nearest, ends)
+
+
+def _carry_forward(values: np.ndarray, subject: np.ndarray) -> np.ndarray:
+    """Fill gaps with the subject's last value or, before there is one, with its first."""
+    if not np.isnan(values).any():
+        return values
+    filled = pd.DataFrame(values).groupby(subject).ffill().groupby(subject).bfill()
+    return np.array(filled, dtype=np.float64, order="C")
+
+
+def _dose_arrays(
+    doses: Doses, source: np.ndarray, is_end: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each record's bolus and running infusion rate, by state."""
+    amount, rate, state = doses.amount[source], doses.rate[source], doses.state[source]
+    shape = (len(source), int(state.max()) + 1)
+    bolus, infusion = np.zeros(shape), np.zeros(shape)
+    instant = (amount > 0) & (rate == 0)
+    bolus[instant, state[instant]] = amount[instant]
+    for target in np.unique(state[rate > 0]):
+        switch = np.where(is_end, -1, 1) * ((rate > 0) & (state == target))
+        idle = switch.cumsum() == 0
+        # Restarting the sum at each idle record keeps rounding error out of later infusions.
+        total = pd.Series(np.where(idle, 0.0, switch * rate)).groupby(idle.cumsum()).cumsum()
+        infusion[:, target] = np.maximum(total.to_numpy(), 0.0)
+    return bolus, infusion
