@@ -10,6 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+# The key in `DataFrame.attrs` under which the file reader notes, by column, two spellings that
+# became one number. That is harmless in measurements, but would join two subjects.
+MERGED_LABELS = "pymc_sdemem.merged_labels"
+
 
 def show(value: Any) -> str:
     """Format a user's value for a message: as Python would write it, and short."""
@@ -88,6 +92,11 @@ class Columns:
     def __init__(self, frame: pd.DataFrame, subject: Hashable) -> None:
         self.frame = frame
         self.subject = get_column(frame, subject, "subject")
+        if pair := frame.attrs.get(MERGED_LABELS, {}).get(subject):
+            raise ValueError(
+                f"The labels {show(pair[0])} and {show(pair[1])} in column {show(subject)} were "
+                f"read as one number. Give read_table text={show(subject)} to keep them apart."
+            )
         try:
             codes, self.labels = pd.factorize(self.subject)
         except TypeError as error:
@@ -121,11 +130,12 @@ class Columns:
         """Copy a column as finite floats, with NaN for missing values."""
         column = get_column(self.frame, name, role)
         values = to_floats(column)
-        self.refuse(
-            np.isnan(values) & column.notna().to_numpy(),
-            name,
-            f"A column for {role}= must hold numbers. {advice}".strip(),
-        )
+        text = np.isnan(values) & column.notna().to_numpy()
+        if text.any():
+            # One word keeps a file's decimal commas from being read, so words are named first.
+            commas = column.astype(str).str.fullmatch(r"[-+]?\d+,\d+").to_numpy(dtype=bool)
+            self.refuse(text & ~commas, name, f"It must hold numbers. {advice}".strip())
+            self.refuse(text, name, "It must hold numbers; read_table reads decimal commas.")
         self.refuse(np.isinf(values), name, "Values must be finite.")
         return values
 

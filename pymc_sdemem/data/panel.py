@@ -1,7 +1,8 @@
 """The data of a study: subjects, their observations, covariates and doses."""
 
+import os
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from .columns import Columns, as_names, show, show_all
 from .doses import read_doses
 from .labels import observation_index, plain_index, storable_index
 from .limits import MAX_CELLS, MAX_ROWS
+from .nonmem import translate
+from .nonmem_file import read_data_set
 from .records import Records, build_records
 
 
@@ -133,6 +136,51 @@ class Panel:
             index=observation_index(frame.index, labels, len(self.channels)),
         )
 
+    @classmethod
+    def from_nonmem(
+        cls,
+        path_or_frame: str | os.PathLike[str] | pd.DataFrame,
+        covariates: str | Sequence[str] | None = (),
+        *,
+        ignore: str = "#",
+        time_unit: str | None = None,
+    ) -> Self:
+        """Read a NONMEM data set.
+
+        ID, TIME, DV, AMT, EVID, MDV, CMT, RATE, ADDL, II, DVID and CENS are read in any letter
+        case. Items that would change the model and are not implemented, such as SS, are refused.
+
+        Parameters
+        ----------
+        path_or_frame : str, path-like or pandas.DataFrame
+            A file with a header, in a format that `read_table` reads, or a frame.
+        covariates : str or list of str, optional
+            Columns in any letter case. The model's functions take them as spelled here. They are
+            carried forward, as in any panel.
+        ignore : str, default "#"
+            As NONMEM's ``IGNORE=``: records that start with this character are comments. ``"@"``
+            stands for any letter, ``@`` or ``#``.
+        time_unit : str, optional
+            The unit of TIME and II. Clock times (``hh:mm``) are in hours.
+
+        Returns
+        -------
+        Panel
+            With the channel ``DV`` or, if observations differ in DVID (failing that, in CMT), the
+            channels ``DV_1``, ``DV_2`` and so on, in ascending order.
+        """
+        frame = read_data_set(path_or_frame, ignore)
+        _check_frame(frame)
+        listed, expanded, roles = translate(frame, as_names(covariates), time_unit)
+        panel = cls(listed, **roles)
+        if expanded is not None:
+            # The additional doses have no rows in the user's frame, so they count as inserted.
+            records = cls(expanded, **roles).records
+            panel.records = records._replace(
+                row=np.where(records.row < len(frame), records.row, -1)
+            )
+        return panel
+
     @property
     def coords(self) -> dict[str, pd.Index]:
         """The ``subject`` and ``obs`` coordinates, for ``pm.Model(coords=...)``.
@@ -177,7 +225,8 @@ class Panel:
         if self.covariates:
             lines.append(f"covariates: {show_all(self.covariates)}")
         if records.bolus.size:
-            boluses, infusions = np.count_nonzero(records.bolus), np.sum(records.row < 0)
+            boluses = np.count_nonzero(records.bolus)
+            infusions = np.count_nonzero(np.diff(records.infusion, axis=0) < 0)
             lines.append(f"doses: {boluses:,} by bolus, {infusions:,} by infusion")
         return "\n  ".join(lines)
 

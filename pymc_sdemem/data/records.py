@@ -11,8 +11,9 @@ from .doses import Doses
 class Records(NamedTuple):
     """C-contiguous arrays over R records, sorted by subject and then by time.
 
-    There is a record for each row of the frame and one for the end of each infusion. Below, M
-    counts subjects, C channels and V covariates, and S is the highest compartment dosed.
+    There is a record for each row of the frame, and an inserted one for the end of each infusion
+    and for each of NONMEM's additional doses. Below, M counts subjects, C channels and V
+    covariates, and S is the highest compartment dosed.
 
     Attributes
     ----------
@@ -33,7 +34,7 @@ class Records(NamedTuple):
     obs : int64 array, shape (R, C)
         The position along the ``obs`` coordinate; -1 where missing.
     row : int64 array, shape (R,)
-        The position in the frame; -1 for the end of an infusion.
+        The position in the frame; -1 for an inserted record.
     """
 
     start: np.ndarray
@@ -57,7 +58,7 @@ def build_records(
 ) -> Records:
     """Sort checked rows into records, adding the end of each infusion."""
     infusions = np.flatnonzero(doses.rate > 0)
-    ends = _snap_ends(subject, time, infusions, doses.end[infusions])
+    ends = snap_to_rows(subject, time, infusions, doses.end[infusions])
 
     # The ends come first, so the stable sort puts them before rows at the same time.
     source = np.concatenate([infusions, np.arange(len(time))])
@@ -88,26 +89,25 @@ def build_records(
     )
 
 
-def _snap_ends(
-    subject: np.ndarray, time: np.ndarray, infusions: np.ndarray, ends: np.ndarray
+def snap_to_rows(
+    subject: np.ndarray, time: np.ndarray, source: np.ndarray, later: np.ndarray
 ) -> np.ndarray:
-    """Move each end that misses one of its subject's rows by rounding error onto that row.
+    """Move computed times that miss one of the subject's rows by rounding error onto that row.
 
-    Otherwise an infusion from 0.1 that lasts 0.2 would leave an interval of 6e-17 after a sample
-    at 0.3.
+    Each of `later` follows from the row at the same place in `source`. Left alone, an infusion
+    from 0.1 that lasts 0.2 would leave an interval of 6e-17 after a sample at 0.3.
     """
-    if not len(infusions):
-        return ends
-    order = np.argsort(ends)
+    if not len(source):
+        return later
+    order = np.argsort(later)
     rows = pd.DataFrame({"subject": subject, "time": time, "nearest": time}).sort_values("time")
-    wanted = pd.DataFrame({"subject": subject[infusions][order], "time": ends[order]})
-    nearest = np.empty_like(ends)
-    nearest[order] = pd.merge_asof(wanted, rows, on="time", by="subject", direction="nearest")[
-        "nearest"
-    ]
-    begins = time[infusions]
-    rounding = 4 * np.spacing(np.maximum(np.abs(begins), np.abs(ends)))
-    return np.where((np.abs(nearest - ends) <= rounding) & (nearest > begins), nearest, ends)
+    wanted = pd.DataFrame({"subject": subject[source][order], "time": later[order]})
+    matched = pd.merge_asof(wanted, rows, on="time", by="subject", direction="nearest")
+    nearest = np.empty_like(later)
+    nearest[order] = matched["nearest"]
+    rounding = 4 * np.spacing(np.maximum(np.abs(time[source]), np.abs(later)))
+    close = (np.abs(nearest - later) <= rounding) & (nearest > time[source])
+    return np.where(close, nearest, later)
 
 
 def _carry_forward(values: np.ndarray, subject: np.ndarray) -> np.ndarray:

@@ -1,0 +1,245 @@
+"""Translate NONMEM's event records into the columns of a panel."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .columns import show, to_floats
+from .limits import MAX_ADDITIONAL_DOSES, MAX_CELLS, MAX_ROWS
+from .nonmem_items import Items
+from .records import snap_to_rows
+
+_OBSERVATION, _DOSE, _OTHER, _RESET, _RESET_AND_DOSE = range(5)
+_DOSE_ITEMS = ("AMT", "RATE", "ADDL", "II")
+_UNSUPPORTED = {
+    "SS": "Write out the doses that lead to steady state, with ADDL and II.",
+    **dict.fromkeys(
+        ("DATE", "DAT1", "DAT2", "DAT3"), "Put the elapsed time in TIME and drop this column."
+    ),
+    "L2": "Observations are independent given the state; drop the column to accept that.",
+    **dict.fromkeys(
+        ("CALL", "CONT", "MRG_", "RAW_", "RPT_", *(f"XVID{n}" for n in range(1, 6))),
+        "Drop the column if the model does not depend on it.",
+    ),
+}
+
+
+class Translation(NamedTuple):
+    """A data set as input for a panel.
+
+    Attributes
+    ----------
+    listed
+        A row for each record.
+    expanded
+        Those rows and then one for each additional dose; None if there are none.
+    roles
+        The panel's keyword arguments.
+    """
+
+    listed: pd.DataFrame
+    expanded: pd.DataFrame | None
+    roles: dict[str, Any]
+
+
+def translate(frame: pd.DataFrame, covariates: tuple[str, ...], unit: str | None) -> Translation:
+    """Check a data set against NONMEM's rules, and restate it for a panel."""
+    items = Items(frame)
+    items.convert_clock("II", unit)
+    _refuse_unsupported(items, covariates)
+    event = _events(items)
+    time = items.times(unit)
+    channels = _channels(items, event)
+
+    def name(item: str) -> Any:
+        return items.find(item) or item
+
+    compartment = items.numbers("CMT")
+    items.refuse(compartment < 0, "CMT", "Turning a compartment off is not supported.")
+    observed = np.any([~np.isnan(values) for values in channels.values()], axis=0)
+    columns = {
+        name("ID"): items.frame[name("ID")].array,
+        name("TIME"): items.frame[name("TIME")].array,
+        name("AMT"): items.numbers("AMT"),
+        name("RATE"): items.numbers("RATE"),
+        name("CMT"): np.where(compartment == 0, 1, compartment),
+        name("CENS"): np.where(observed, items.numbers("CENS"), 0),
+        **channels,
+    }
+    for covariate in covariates:
+        columns.setdefault(covariate, items.covariate(covariate).array)
+    listed = pd.DataFrame(columns, index=frame.index)
+    roles = {
+        "subject": name("ID"),
+        "time": name("TIME"),
+        "observed": list(channels),
+        "covariates": covariates,
+        "dose": name("AMT"),
+        "rate": name("RATE"),
+        "compartment": name("CMT"),
+        "censored": name("CENS"),
+        "time_unit": unit,
+    }
+    source, later = _additional_doses(items, time)
+    if not len(source):
+        return Translation(listed, None, roles)
+    # Coming last, an additional dose follows the listed records at its time.
+    copied = [roles[role] for role in ("subject", "dose", "rate", "compartment")]
+    expanded = pd.concat([listed, listed[copied].iloc[source]], ignore_index=True)
+    expanded[roles["time"]] = np.concatenate([time, later])
+    return Translation(listed, expanded, roles)
+
+
+def _refuse_unsupported(items: Items, covariates: tuple[str, ...]) -> None:
+    wanted = {str(name).upper() for name in covariates}
+    for item, advice in _UNSUPPORTED.items():
+        if item == "SS" or item not in wanted:
+            items.refuse(items.in_use(item), item, f"{item} is not supported. {advice}")
+    items.refuse(
+        items.numbers("RATE") < 0,
+        "RATE",
+        "Modelled rates and durations (RATE -1 and -2) are not supported. Give the rate itself.",
+    )
+    for item in ("DUR", "TINF"):
+        if item not in wanted:
+            items.refuse(
+                items.in_use(item) & items.in_use("AMT") & ~items.in_use("RATE"),
+                item,
+                f"{item} is not supported. Give RATE as AMT / {item}, or drop the column.",
+            )
+    if items.find("LIMIT") is not None and "LIMIT" not in wanted:
+        items.refuse(
+            np.isfinite(to_floats(items.frame[items.find("LIMIT")])),
+            "LIMIT",
+            "LIMIT is not supported. Drop the column to censor on one side only.",
+        )
+    first = items.frame.iloc[:, 0]
+    if str(first.name).upper() == "C":
+        items.refuse(
+            first.isin(["C", "c"]).to_numpy(),
+            "C",
+            "Pass ignore='C' (or '@' for any letter) to leave such records out, or drop the "
+            "column to keep them.",
+        )
+
+
+def _events(items: Items) -> np.ndarray:
+    """Read EVID, or work it out as NM-TRAN does, and check the dose items against it."""
+    if items.find("EVID") is None:
+        dosing = np.any([items.in_use(item) for item in _DOSE_ITEMS], axis=0)
+        event = np.where(dosing, _DOSE, _OBSERVATION)
+    else:
+        event = items.numbers("EVID")
+        items.refuse(~np.isin(event, range(5)), "EVID", "EVID must be 0, 1, 2, 3 or 4.")
+        # Before an individual's first record there is nothing to reset.
+        items.refuse(
+            (event >= _RESET) & ~items.starts(),
+            "EVID",
+            "Resets (EVID 3 and 4) are not supported after an individual's first record. "
+            "Give each occasion its own ID.",
+        )
+        event = np.select([event == _RESET, event == _RESET_AND_DOSE], [_OTHER, _DOSE], event)
+    for item in _DOSE_ITEMS:
+        items.refuse(
+            (items.numbers(item) != 0) & (event != _DOSE),
+            item,
+            f"{item} must be 0 or null unless the record is a dose (EVID 1).",
+        )
+    items.refuse((event == _DOSE) & ~items.in_use("AMT"), "AMT", "A dose needs a positive AMT.")
+    return event
+
+
+def _values(items: Items, event: np.ndarray) -> np.ndarray:
+    """Read DV, with NaN in every record that is not an observation."""
+    mdv = items.numbers("MDV", null=np.nan)
+    items.refuse(
+        ~np.isin(mdv, (0, 1)) & ~np.isnan(mdv),
+        "MDV",
+        "MDV must be 0 or 1; 100 and 101 are not supported.",
+    )
+    items.refuse(
+        (mdv == 0) & (event != _OBSERVATION),
+        "MDV",
+        "Only observations (EVID 0, no dose) can have MDV 0. Put the sample in its own record.",
+    )
+    column = items.frame[items.require("DV")]
+    values, given = to_floats(column), column.notna().to_numpy()
+    counted = (event == _OBSERVATION) & (mdv != 1)
+    items.refuse(
+        counted & given & ~np.isfinite(values),
+        "DV",
+        "An observation must be a finite number. Set MDV to 1, or give the limit and set CENS.",
+    )
+    if (counted & given).any():
+        items.refuse(
+            counted & ~given & ((mdv == 0) | items.in_use("CENS")),
+            "DV",
+            "That record is marked as observed, and NONMEM would read 0. Give the value (the "
+            "limit, if censored), or set MDV to 1.",
+        )
+    unused = (event != _OBSERVATION) & (mdv != 1) & items.in_use("DV")
+    if unused.any():
+        warnings.warn(
+            f"DV is ignored, as in NONMEM, in {unused.sum():,} records that are not observations, "
+            f"first in row {show(items.frame.index[unused.argmax()])}. Set MDV to 1 there, or "
+            "put each sample in its own record.",
+            stacklevel=5,
+        )
+    return np.where(counted, values, np.nan)
+
+
+def _channels(items: Items, event: np.ndarray) -> dict[str, np.ndarray]:
+    """Split DV by DVID or, failing that, by the compartment observed."""
+    values = _values(items, event)
+    sampled = ~np.isnan(values)
+    if not sampled.any():
+        sampled = event == _OBSERVATION
+    for item in ("DVID", "CMT"):
+        if items.find(item) is None:
+            continue
+        column = items.frame[items.find(item)]
+        numbers = pd.Series(to_floats(column))
+        numeric = not (numbers.isna().to_numpy() & column.notna().to_numpy())[sampled].any()
+        labels = numbers if numeric else column.astype(str).where(column.notna())
+        if item == "CMT":
+            labels = labels.where(numbers.to_numpy() != 0)
+        kinds = sorted(labels[sampled].dropna().unique())
+        # A null CMT is the default compartment, which could be any: it cannot join a channel.
+        if len(kinds) > 1 or (kinds and item == "CMT"):
+            items.refuse(
+                sampled & labels.isna().to_numpy(),
+                item,
+                f"Other observations have a {item}, so this one needs it too.",
+            )
+        if len(kinds) * len(values) > MAX_CELLS:
+            raise ValueError(f"{item} has {len(kinds):,} values, too many to be kinds of sample.")
+        if len(kinds) > 1:
+            return {
+                f"DV_{kind:.15g}" if numeric else f"DV_{kind}": np.where(
+                    labels == kind, values, np.nan
+                )
+                for kind in kinds
+            }
+    return {"DV": values}
+
+
+def _additional_doses(items: Items, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each dose that ADDL implies, the position of its record and its time."""
+    count, interval = items.numbers("ADDL"), items.numbers("II")
+    items.refuse(
+        (count < 0) | (count % 1 != 0) | (count > MAX_ADDITIONAL_DOSES),
+        "ADDL",
+        f"ADDL must be a whole number from 0 to the limit of {MAX_ADDITIONAL_DOSES:,}.",
+    )
+    items.refuse(interval < 0, "II", "II cannot be negative.")
+    items.refuse((count > 0) & (interval == 0), "ADDL", "Additional doses need a positive II.")
+    total = len(time) + int(count.sum())
+    if total > MAX_ROWS:
+        raise ValueError(f"ADDL brings the records to {total:,}; the limit is {MAX_ROWS:,}.")
+    count = count.astype(np.int64)
+    source = np.repeat(np.arange(len(time)), count)
+    number = np.arange(len(source)) - (count.cumsum() - count)[source] + 1
+    later = time[source] + number * interval[source]
+    return source, snap_to_rows(items.columns.codes, time, source, later)

@@ -1,0 +1,66 @@
+"""Get the records of a NONMEM data set, without its comments."""
+
+import os
+import re
+from collections.abc import Iterable
+
+import pandas as pd
+
+from .cells import Row, clean
+from .columns import show
+from .layout import find_header
+from .tables import build_frame, naming_file, read_rows
+
+
+def read_data_set(source: str | os.PathLike[str] | pd.DataFrame, ignore: str) -> pd.DataFrame:
+    """Return the records that do not start with `ignore`, labelled as if none were left out."""
+    if not isinstance(ignore, str) or len(ignore) != 1:
+        raise ValueError(f"ignore= takes one character, such as '#' or 'C', not {show(ignore)}.")
+    comment = re.compile("[A-Za-z@#]" if ignore == "@" else re.escape(ignore))
+    if isinstance(source, pd.DataFrame):
+        if source.empty:
+            return source
+        first = source.iloc[:, 0].tolist()
+        kept = [not (isinstance(cell, str) and comment.match(cell.lstrip())) for cell in first]
+        return source[kept].rename(columns=lambda name: _uncomment(name, source.columns[0]))
+    with naming_file(source):
+        rows, separator = read_rows(source)
+        start, header = _find_header(rows, separator)
+        body = {
+            label: row
+            for label, row in enumerate(rows[start + 1 :])
+            if not comment.match(clean(row.cells[0]))
+        }
+        _blank_unused_values(header, body.values())
+        return build_frame(header, list(body.values()), separator).set_axis(list(body))
+
+
+def _blank_unused_values(header: Row, body: Iterable[Row]) -> None:
+    """Empty DV where MDV is 1, so that a note such as BLQ does not make the column text."""
+    names = [clean(name).upper() for name in header.cells]
+    if "DV" in names and "MDV" in names:
+        value, flag = names.index("DV"), names.index("MDV")
+        for _, cells in body:
+            if len(cells) == len(names) and cells[flag].strip() == "1":
+                cells[value] = ""
+
+
+def _uncomment(name: object, first: object) -> object:
+    return name.lstrip("#@ ") or name if isinstance(name, str) and name == first else name
+
+
+def _find_header(rows: list[Row], separator: str | None) -> tuple[int, Row]:
+    """Find the row with ID and TIME, which is often written as a comment for NONMEM to skip."""
+    found = None
+    for position, (line, cells) in enumerate(rows[:200]):
+        names = [clean(cells[0]).lstrip("#@ "), *cells[1:]]
+        if separator == " " and not names[0]:
+            names.pop(0)
+        if {"ID", "TIME"} <= {clean(name).upper() for name in names}:
+            found = position, Row(line, names)
+        elif found and not clean(cells[0]).startswith(("#", "@")):
+            break
+    if found:
+        return found
+    start = find_header(rows, None)
+    return start, rows[start]
