@@ -110,7 +110,7 @@ def typed_frame(
         mark = _decimal_mark(column, lines, separator, decimal, proven)
         if mark is None:
             typed.append(_non_numeric(column))
-        elif column.words and all(map(_INTEGER.fullmatch, column.signed)):
+        elif column.words and all(map(_INTEGER.fullmatch, column.plain)):
             typed.append(column.spread(column.floats(mark).astype(np.int64)))
         else:
             values = column.floats(mark)
