@@ -1,0 +1,224 @@
+"""Numba functions that are compiled, cached and linked one at a time.
+
+Numba normally copies every callee into its caller and optimises the lot again. A `routine` is
+instead compiled once to a C function and found by its symbol, as in a shared library. Routines
+take structs and numbers, allocate nothing, and release the GIL when Python calls them.
+"""
+
+import ctypes
+import inspect
+import pickle
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast, get_type_hints
+
+import llvmlite.binding as llvm
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, serialize
+from numba.core.ccallback import CFunc
+from numba.core.compiler import CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic, typeof_impl
+from numba.np.arrayobj import populate_array
+
+from pymc_sdemem.native import cache as disk
+from pymc_sdemem.native import structs
+from pymc_sdemem.native.structs import Struct, numba_type
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def helper(function: Function) -> Function:
+    """Compile a small function, which may take arrays, into the routines that call it."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(Function, numba.njit(function, error_model="numpy", **options))
+
+
+def routine(function: Function) -> Function:
+    """Compile a function on first use, by its annotations; see the module's docstring."""
+    return cast(Function, Routine(function, counts_references=False))
+
+
+def allocating_routine(function: Function) -> Function:
+    """Like `routine`, for a function that is handed newly allocated arrays."""
+    return cast(Function, Routine(function, counts_references=True))
+
+
+def address_of(function: Callable[..., Any]) -> int:
+    """Compile a routine and all that it calls, and return its address."""
+    return cast(Routine, function).load()
+
+
+class Routine:
+    """A lazily compiled C function that both Python and other routines can call."""
+
+    def __init__(self, function: Callable[..., Any], counts_references: bool) -> None:
+        hints = [numba_type(hint) for hint in get_type_hints(function).values()]
+        self.py_func, self.__doc__ = function, function.__doc__
+        self.signature = hints[-1](*hints[:-1])
+        self.symbol = f"{function.__module__}.{function.__name__}".replace(".", "_")
+        self.numba_type = types.ExternalFunction(self.symbol, self.signature)
+        self._options = {"error_model": "numpy", "_nrt": counts_references}
+        self._compiled: Any = None
+
+    def load(self) -> int:
+        """Compile the routine or read it from the cache, and return its address."""
+        if self._compiled is None:
+            with global_compiler_lock:
+                self._link()
+        return int(self._compiled.address)
+
+    def _link(self) -> None:
+        if self._compiled is not None:
+            return
+        sources = {inspect.getfile(self.py_func), __file__, structs.__file__}
+        for used in _dependencies(self.py_func):
+            if isinstance(used, Routine):
+                used.load()
+            sources.add(inspect.getfile(getattr(used, "py_func", used)))
+        arguments, result = self.signature.args, self.signature.return_type
+        compiled = CFunc(self.py_func, (arguments, result), locals={}, options=self._options)
+        layouts = [(name, cls.fields) for name, cls in sorted(_layouts(arguments).items())]
+        texts = [_read(path) for path in sorted(sources)]
+        compiled._cache = _Entry(repr((self.symbol, texts, layouts, _constants(self.py_func))))
+        compiled.compile()
+        llvm.add_symbol(self.symbol, compiled.address)
+        c_types = {types.void: None, types.float64: ctypes.c_double}
+        prototype = [c_types.get(kind, ctypes.c_int64) for kind in (result, *arguments)]
+        self._call = ctypes.CFUNCTYPE(*prototype)(compiled.address)
+        self._compiled = compiled
+
+    def __call__(self, *args: Any) -> Any:
+        """Call the routine from Python."""
+        self.load()
+        return self._call(*[arg.address if isinstance(arg, Struct) else arg for arg in args])
+
+
+@typeof_impl.register(Routine)
+def _type_of_routine(value: Routine, context: Any) -> Any:
+    return value.numba_type
+
+
+def _globals_used(function: Any) -> list[Any]:
+    return [function.__globals__.get(name) for name in function.__code__.co_names]
+
+
+def _dependencies(function: Any) -> Iterator[Any]:
+    """Yield the routines that `function` calls, and the helpers compiled into it."""
+    for value in _globals_used(function):
+        if hasattr(value, "py_func"):
+            yield value
+            if not isinstance(value, Routine):
+                yield from _dependencies(value.py_func)
+
+
+def _constants(function: Any) -> list[Any]:
+    """List the global numbers that Numba freezes into `function`."""
+    helpers = [used.py_func for used in _dependencies(function)]
+    values = [value for each in (function, *helpers) for value in _globals_used(each)]
+    return [value for value in values if isinstance(value, int | float)]
+
+
+def _layouts(kinds: Any) -> dict[str, Any]:
+    """Find every struct that can be reached from arguments of the given types."""
+    found = {}
+    for kind in kinds:
+        kind = getattr(kind, "item", kind)
+        if isinstance(kind, structs.StructType):
+            found |= {kind.name: kind} | _layouts(field.type for field in kind.fields.values())
+    return found
+
+
+@cache
+def _read(path: str) -> str:
+    return Path(path).read_text(encoding="utf-8")
+
+
+class _Entry:
+    """Numba's cache interface, on our own store."""
+
+    def __init__(self, content: str) -> None:
+        self.name = disk.entry_name(content)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        payload = disk.load(self.name)
+        if payload is None:
+            return None
+        context.refresh()
+        return CompileResult._rebuild(context, *pickle.loads(payload))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:
+            disk.save(self.name, serialize.dumps(result._reduce()))
+
+
+def _caller(result: Any) -> Any:
+    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            values = cgutils.unpack_tuple(builder, args[1])
+            returned = ir.VoidType() if result == types.void else context.get_value_type(result)
+            prototype = ir.FunctionType(returned, [value.type for value in values])
+            value = builder.call(builder.inttoptr(args[0], prototype.as_pointer()), values)
+            return context.get_dummy_value() if result == types.void else value
+
+        return result(types.int64, arguments), generate
+
+    return intrinsic(call)
+
+
+#: ``call(address, arguments)`` runs the C function at `address` on a tuple of arguments.
+call = _caller(types.void)
+#: The same, for a function that returns a double.
+call_float = _caller(types.float64)
+
+
+@intrinsic
+def call_vector_function(typing_context: Any, address: Any, vector: Any) -> Any:
+    """Call a Numba function that maps a vector to a tuple of one vector.
+
+    Returns the vector, which is empty if the function raised an exception.
+    """
+    returned = types.UniTuple(vector, 1)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        prototype = context.call_conv.get_function_type(returned, [vector])
+        function = builder.inttoptr(args[0], prototype.as_pointer())
+        status, value = context.call_conv.call_function(
+            builder, function, returned, [vector], [args[1]]
+        )
+        empty = context.get_constant_null(vector)
+        return builder.select(status.is_error, empty, builder.extract_value(value, 0))
+
+    return vector(types.int64, vector), generate
+
+
+@intrinsic
+def copy_into(typing_context: Any, target: Any, source: Any) -> Any:
+    """Fill the contiguous array `target` from the start of the contiguous array `source`."""
+    if not (target.layout == source.layout == "C" and target.dtype == source.dtype):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        to = context.make_array(target)(context, builder, args[0])
+        start = context.make_array(source)(context, builder, args[1])
+        cgutils.raw_memmove(builder, to.data, start.data, to.nitems, to.itemsize)
+        return context.get_dummy_value()
+
+    return types.void(target, source), generate
+
+
+@intrinsic
+def floats_at(typing_context: Any, address: Any, count: Any) -> Any:
+    """View `count` doubles that start at `address`."""
+    vector = types.Array(types.float64, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array, size = context.make_array(vector)(context, builder), structs.WORD(8)
+        data = builder.inttoptr(args[0], array.data.type)
+        populate_array(array, data, [args[1]], [size], size, meminfo=None)
+        return array._getvalue()
+
+    return vector(types.int64, types.int64), generate
