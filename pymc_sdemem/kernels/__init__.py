@@ -1,0 +1,1 @@
+"""The particle filter: proposals, resampling and smoothing. Nothing here imports PyMC."""

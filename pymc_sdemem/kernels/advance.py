@@ -1,0 +1,119 @@
+"""The kernels that move particles: one loop, into which the proposals plug."""
+
+import math
+from typing import Any
+
+from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.guide import read, write
+from pymc_sdemem.kernels.interval import Interval
+from pymc_sdemem.kernels.layout import Lanes
+from pymc_sdemem.kernels.matrices import Vector
+from pymc_sdemem.kernels.program import Dynamics
+from pymc_sdemem.kernels.proposals import PROPOSALS, Step, twist
+from pymc_sdemem.native.random import normal_pair
+from pymc_sdemem.native.simd import Kernel, Value, select
+from pymc_sdemem.native.vector_math import bits, is_finite, log
+
+EXPONENT_BITS = 0x7FF << 52
+
+
+def normals_kernel(width: int) -> Kernel:
+    """Fill `Lanes.normals` for one record from the lanes' keys."""
+    kernel = Kernel(Lanes, width)
+    fields = kernel.fields
+
+    def block(lane: Value) -> None:
+        key, particle = fields.key[lane], fields.particle[lane]
+
+        def pair(index: Value, carried: Vector) -> Vector:
+            normals = normal_pair([particle, index, kernel.record, 0], key)
+            fields.normals[2 * index, lane], fields.normals[2 * index + 1, lane] = normals
+            return carried
+
+        kernel.repeat(fields.normals.shape[0] / 2, pair, [])
+
+    return kernel.over_lanes(block)
+
+
+def advance_kernel(
+    dynamics: Dynamics, width: int, proposal_name: str, one_particle: bool, keep_path: bool
+) -> Kernel:
+    """Move each particle over one interval, give it any dose, and weigh it at the record.
+
+    With `keep_path` the kernel stores the driving noise, and pinned lanes follow a given one and
+    leave in `Lanes.normals` the normals that would have produced it.
+    """
+    kernel, d, k = Kernel(Lanes, width), dynamics.states, dynamics.noises
+    fields = kernel.fields
+
+    def block(lane: Value) -> None:
+        interval = Interval(kernel, dynamics, lane)
+        start = mx.take(read(fields.state, lane), d)
+        proposal = PROPOSALS[proposal_name](interval, start, one_particle)
+
+        def euler_step(index: Value, carried: Vector) -> Vector:
+            (squares, volume, exponent), state, memory = carried[:3], carried[3:][:d], carried[3:][d:]
+            drift, diffusion = interval.coefficients(state, index)
+            mean, noise = mx.add(state, drift, interval.step), mx.scaled(diffusion, interval.root_step)
+            information, memory = proposal.expect(Step(index, mean, drift, diffusion), memory)
+            twisted = twist(information, noise)
+            z = [fields.normals[index * k + j, lane] for j in range(k)]
+            w = twisted.driving_noise(z)
+            if keep_path:
+                pinned = fields.pinned[lane] > 0
+                w = [select(pinned, a, b) for a, b in zip(z, w, strict=True)]
+                z = [select(pinned, a, b) for a, b in zip(twisted.normals(z), z, strict=True)]
+                for j in range(k):
+                    fields.normals[index * k + j, lane] = z[j]
+                    fields.driving[kernel.record, index * k + j, lane] = w[j]
+            if information is not None:
+                squares += mx.dot(z, z) - mx.dot(w, w)
+                volume, exponent = _rescale(math.prod(twisted.inverse_diagonal) * volume, exponent)
+            return [squares, volume, exponent, *mx.add(mean, mx.apply(noise, w)), *memory]
+
+        carried = [0.0, 1.0, 0.0, *start, *proposal.memory]
+        squares, volume, exponent, *moved = kernel.repeat(interval.substeps, euler_step, carried)
+        state = mx.add(interval.if_moved(moved[:d], start), interval.bolus)
+        ratio = select(interval.moves, 0.5 * squares + log(volume) + math.log(2) * exponent, 0.0)
+        increment = fields.weigh_path * ratio + sum(interval.log_densities(state))
+        # NaN marks a particle that failed, as opposed to one that the data rule out.
+        sound = is_finite(sum(state)) & (increment < math.inf)
+        fields.increment[lane] = select(sound, increment, math.nan)
+        fields.lookahead[lane] = proposal.lookahead(state)
+        write(fields.state, state, lane)
+
+    return kernel.over_lanes(block)
+
+
+def _rescale(product: Value, exponent: Any) -> tuple[Value, Value]:
+    """Move a running product's binary exponent aside, so that one log serves many steps."""
+    biased = ((product.reinterpret() >> 52) | bits(2.0**52)).reinterpret()
+    fraction = ((product.reinterpret() & ~EXPONENT_BITS) | bits(1.0)).reinterpret()
+    return fraction, exponent + (biased - (2.0**52 + 1023))
+
+
+def coefficients_kernel(dynamics: Dynamics, width: int) -> Kernel:
+    """Store the mean and the noise matrix of the Euler step `Lanes.substep` from each state."""
+    kernel = Kernel(Lanes, width)
+    fields = kernel.fields
+
+    def block(lane: Value) -> None:
+        interval = Interval(kernel, dynamics, lane)
+        state = mx.take(read(fields.state, lane), dynamics.states)
+        drift, diffusion = interval.coefficients(state, fields.substep)
+        noise = [entry for row in mx.scaled(diffusion, interval.root_step) for entry in row]
+        moved = [*mx.add(state, drift, interval.step), *noise]
+        write(fields.coefficients, interval.if_moved(moved, [*state, *[0.0] * len(noise)]), lane)
+
+    return kernel.over_lanes(block)
+
+
+def density_kernel(dynamics: Dynamics, width: int) -> Kernel:
+    """Store the log density of the record's observations at each state."""
+    kernel = Kernel(Lanes, width)
+
+    def block(lane: Value) -> None:
+        state = mx.take(read(kernel.fields.state, lane), dynamics.states)
+        kernel.fields.increment[lane] = sum(Interval(kernel, dynamics, lane).log_densities(state))
+
+    return kernel.over_lanes(block)

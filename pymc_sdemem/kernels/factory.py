@@ -1,0 +1,220 @@
+"""Putting a filter together: its kernels, its memory, and the count of its work."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_sdemem.kernels import advance, guide
+from pymc_sdemem.kernels.filtering import run_in_one_thread
+from pymc_sdemem.kernels.layout import KALMAN, MEAN_PATH, PARTICLES, Filter, Lanes, Noise, Tile
+from pymc_sdemem.kernels.program import Dynamics
+from pymc_sdemem.kernels.threads import threaded_runner
+from pymc_sdemem.native.linker import link
+from pymc_sdemem.native.routines import address_of
+from pymc_sdemem.native.simd import Kernel
+
+MAX_PARTICLES = 1_000_000
+MAX_SUBSTEPS = 100_000
+#: The most that one filter may hold in stored noise, and the most in working memory.
+MAX_BYTES = 2 * 2**30
+#: Resample when the effective share of the particles falls below this.
+THRESHOLD = 0.6
+TILE_LANES = 128
+#: Threads pay for their start-up only above this much work each; see `count_work`.
+WORK_PER_THREAD = 3e6
+
+_ADDRESSES: dict[Any, int] = {}
+
+
+class Problem(NamedTuple):
+    """A model and its data."""
+
+    dynamics: Dynamics
+    table: np.ndarray
+    start: np.ndarray
+    substeps: int
+
+
+class Settings(NamedTuple):
+    """How to filter. `replicates` sets of parameters are run at once."""
+
+    proposal: str = "euler"
+    particles: int = 1
+    replicates: int = 1
+    method: int = PARTICLES
+    paths: bool = False
+    stores_noise: bool = False
+    threshold: float = THRESHOLD
+
+
+def _kernel(build: Callable[..., Kernel], *arguments: Any) -> int:
+    key = (build, *(getattr(each, "kernel_key", each) for each in arguments))
+    if key not in _ADDRESSES:
+        _ADDRESSES[key] = link(build(*arguments))
+    return _ADDRESSES[key]
+
+
+def _width(lanes: int) -> int:
+    """Choose the lanes per instruction. Wide vectors hide the latency of a step."""
+    return 4 if lanes <= 4 else 8 if lanes <= 8 else 16
+
+
+def _round_up(count: Any, width: int) -> Any:
+    return -(-count // width) * width
+
+
+def _tile_systems(problem: Problem, settings: Settings) -> int:
+    systems = (len(problem.start) - 1) * settings.replicates
+    keeps_steps = settings.proposal == "guided" or settings.paths
+    return max(1, min(systems, TILE_LANES // settings.particles, 16 if keeps_steps else TILE_LANES))
+
+
+def count_work(problem: Problem, settings: Settings) -> float:
+    """Count the work of one run, in additions per lane; ten thousand take about a microsecond."""
+    dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
+    d, k, sde = dynamics.states, dynamics.noises, dynamics.sde.cost()
+    lengths = np.repeat(np.sort(np.diff(problem.start))[::-1], settings.replicates)
+
+    def lane_records(copies: int) -> float:
+        width = _width(per_tile * copies)
+        blocks = lengths[:: max(1, width // copies)]
+        return float(blocks.sum()) * max(width + 4, copies * 1.25)
+
+    twist, bridge = 15 * k + d * k * (d + k), dynamics.gaussian.cost() + 8 * d + 2 * d**3
+    extra = {"euler": 0, "mdb": bridge, "residual": bridge + 2 * sde, "guided": d * d}
+    step = sde + 10 + (settings.proposal != "euler") * twist + extra[settings.proposal]
+    step += 70 * k * (settings.method == PARTICLES)
+    record = 60 + dynamics.log_density.cost() + 200 * (settings.particles > 1)
+    kalman = problem.substeps * (sde + 5 * d**3) + 2 * record
+    if settings.method == KALMAN:
+        return kalman * lane_records(1)
+    work = (problem.substeps * step + record) * lane_records(settings.particles)
+    return work + (settings.proposal == "guided") * 1.6 * kalman * lane_records(1)
+
+
+def count_bytes(problem: Problem, settings: Settings) -> tuple[int, int]:
+    """Count the stored noise, and one thread's working memory."""
+    dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
+    normals, longest = problem.substeps * dynamics.noises + 1, int(np.diff(problem.start).max())
+    stored = 2 * int(problem.start[-1]) * settings.particles * normals * settings.stores_noise
+    per_lane = (normals + dynamics.states + 2) * (1 + longest * settings.paths) + dynamics.params
+    guide_entries = longest * problem.substeps * guide.entries(dynamics.states)[1]
+    working = per_lane * per_tile * settings.particles
+    return 8 * stored, 8 * (working + 16 * guide_entries * (settings.proposal == "guided"))
+
+
+def check_memory(problem: Problem, settings: Settings) -> None:
+    """Refuse settings that pass `MAX_BYTES`."""
+    stored, working = count_bytes(problem, settings)
+    sizes = f"{settings.particles:,} particles and {problem.substeps:,} substeps"
+    limit = f"GiB, above the limit of {MAX_BYTES / 2**30:g} GiB. Use fewer particles or substeps"
+    if stored > MAX_BYTES:
+        raise ValueError(
+            f"Storing the filter's noise for {sizes} needs {stored / 2**30:.1f} {limit}, or CWPM "
+            "with correlation='auto' or 'block', which stores one integer per subject."
+        )
+    if working > MAX_BYTES:
+        raise ValueError(f"A filter with {sizes} needs {working / 2**30:.1f} {limit}.")
+
+
+def make_noise(units: int) -> Noise:
+    """Make noise that comes from keys alone."""
+    nowhere = np.full(units, -1)
+    return Noise(key=np.zeros(units), source=nowhere, target=nowhere.copy(), keep=np.ones(units))
+
+
+def make_filter(problem: Problem, settings: Settings, threads: int = 1) -> Filter:
+    """Build a filter. Set its `params` and `noise.key`, then pass it to `run_filter`."""
+    check_memory(problem, settings)
+    dynamics, subjects, records = problem.dynamics, len(problem.start) - 1, problem.start[-1]
+    count, per_tile = settings.particles, _tile_systems(problem, settings)
+    narrow, wide = _width(per_tile), _width(per_tile * count)
+    threads = int(max(1, min(threads, count_work(problem, settings) // WORK_PER_THREAD)))
+    normals, noisy = problem.substeps * dynamics.noises, dynamics.noisy_states()
+    filter = Filter(
+        run=address_of(run_in_one_thread) if threads == 1 else threaded_runner(threads),
+        tiles=[_make_tile(problem, settings) for _ in range(threads)],
+        method=settings.method,
+        particles=count,
+        noises=dynamics.noises,
+        tile_systems=per_tile,
+        threshold=settings.threshold,
+        multinomial=settings.paths,
+        sort_state=noisy[0] if noisy else 0,
+        backward_sampling=len(noisy) == dynamics.states == dynamics.noises,
+        start=problem.start,
+        order=np.argsort(-np.diff(problem.start), kind="stable"),
+        params=np.zeros((settings.replicates, dynamics.params, subjects)),
+        noise=make_noise(subjects),
+        unit=np.arange(subjects),
+        loglik=np.zeros((settings.replicates, subjects)),
+        failed=np.zeros((settings.replicates, subjects)),
+    )
+    if settings.method == KALMAN:
+        filter.kalman = _kernel(guide.kalman_kernel, dynamics, narrow, False)
+        return filter
+    filter.fill_normals = _kernel(advance.normals_kernel, min(wide, 8))
+    alone = settings.proposal == "guided" and count == 1
+    filter.advance = _kernel(
+        advance.advance_kernel, dynamics, wide, settings.proposal, alone, settings.paths
+    )
+    if settings.proposal == "guided":
+        filter.kalman = _kernel(guide.kalman_kernel, dynamics, narrow, True)
+        filter.backward = _kernel(guide.backward_kernel, dynamics, narrow)
+    if settings.paths:
+        filter.coefficients = _kernel(advance.coefficients_kernel, dynamics, 4)
+        filter.density = _kernel(advance.density_kernel, dynamics, 4)
+        filter.path_noise = np.zeros((records, normals))
+        filter.path_state = np.zeros((records, dynamics.states))
+    if settings.stores_noise:
+        filter.stored_normals = np.zeros((2, records, count, normals))
+        filter.stored_uniforms = np.zeros((2, records, count))
+    return filter
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    """Allocate zeros that start on a cache line."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
+def _make_tile(problem: Problem, settings: Settings) -> Tile:
+    dynamics, count, per_tile = problem.dynamics, settings.particles, _tile_systems(problem, settings)
+    d, longest = dynamics.states, int(np.diff(problem.start).max())
+    belief, step_entries, record_entries = guide.entries(d)
+    narrow, wide = (_round_up(n, _width(n)) for n in (per_tile, per_tile * count))
+    guided, past = longest * (settings.proposal == "guided"), longest * settings.paths
+    normals = _round_up(problem.substeps * dynamics.noises, 2)
+    shared = {
+        "table": problem.table,
+        "substeps": problem.substeps,
+        "weigh_path": settings.method != MEAN_PATH,
+        "step_guide": _aligned(guided * problem.substeps, step_entries, narrow),
+        "record_guide": _aligned(guided, record_entries, narrow),
+    }
+
+    def lanes(size: int, **extra: np.ndarray) -> Lanes:
+        vectors = ("first_row", "length", "key", "pinned", "increment", "lookahead")
+        heights = {"params": dynamics.params, "state": d, "coefficients": d + d * dynamics.noises}
+        arrays = {name: _aligned(height, size) for name, height in heights.items()}
+        return Lanes(**shared, **{name: _aligned(size) for name in vectors}, **arrays, **extra)
+
+    return Tile(
+        systems=lanes(narrow, belief=_aligned(belief, narrow)),
+        particles=lanes(
+            wide,
+            system=np.minimum(np.arange(wide) // count, per_tile - 1),
+            particle=np.arange(wide) % count,
+            normals=_aligned(normals, wide),
+            driving=_aligned(past, normals, wide),
+        ),
+        **{name: np.zeros(per_tile) for name in ("subject", "replicate", "total", "reference")},
+        **{name: np.zeros(wide) for name in ("log_weight", "uniforms")},
+        **{name: np.zeros(max(count, d)) for name in ("weight", "order", "parent", "spare")},
+        matrix=np.zeros((d, d + 1)),
+        past_state=np.zeros((past, d, wide)),
+        past_log_weight=np.zeros((past, wide)),
+        past_parent=np.zeros((past, wide)),
+    )

@@ -1,0 +1,135 @@
+"""The particle filter (the paper's Algorithm 1) and its conditional form (Algorithm 3).
+
+Log weights are carried between resamplings. The guide's lookahead enters only the resampling
+probabilities, and is divided out of the offspring, as in an auxiliary particle filter.
+"""
+
+import math
+
+from pymc_sdemem.kernels.layout import KALMAN, PARTICLES, Filter, Tile
+from pymc_sdemem.kernels.resampling import exponentiate, resample
+from pymc_sdemem.kernels.smoothing import draw_paths
+from pymc_sdemem.kernels.tiles import (
+    count_active,
+    count_tiles,
+    draw_normals,
+    draw_uniforms,
+    load_tile,
+    store_noise,
+)
+from pymc_sdemem.native.routines import call, helper, routine
+
+
+@routine
+def _run_kalman(filter: Filter, tile: Tile) -> None:
+    lanes, active = tile.systems, tile.count
+    for record in range(lanes.length[0]):
+        active = count_active(tile, record, active)
+        call(filter.kalman, (lanes, record, active))
+        for system in range(active if filter.method == KALMAN else 0):
+            tile.total[system] += lanes.increment[system]
+
+
+@routine
+def _run_backward(filter: Filter, tile: Tile) -> None:
+    lanes = tile.systems
+    for entry in range(lanes.belief.shape[0]):
+        for lane in range(lanes.belief.shape[1]):
+            lanes.belief[entry, lane] = 0.0
+    for record in range(lanes.length[0] - 1, -1, -1):
+        call(filter.backward, (lanes, record, count_active(tile, record, tile.count)))
+
+
+@helper
+def _log_mean_weight(tile: Tile, first: int, count: int) -> float:
+    for i in range(count):
+        tile.weight[i] = tile.log_weight[first + i]
+    top, total = exponentiate(tile.weight, count)
+    return top + math.log(total / count)
+
+
+@routine
+def _weigh_and_resample(filter: Filter, tile: Tile, system: int, record: int) -> None:
+    lanes, count, weight = tile.particles, filter.particles, tile.weight
+    first = system * count
+    row, is_last = lanes.first_row[first] + record, record == lanes.length[first] - 1
+    if filter.running_loglik.size:
+        filter.running_loglik[row] = tile.total[system] + _log_mean_weight(tile, first, count)
+    for i in range(count):
+        weight[i] = tile.log_weight[first + i] + (0.0 if is_last else lanes.lookahead[first + i])
+    top, total = exponentiate(weight, count)
+    squares = 0.0
+    for i in range(count):
+        squares += weight[i] * weight[i]
+    share = total * total / (squares * count) if total else 0.0
+    if filter.effective_share.size:
+        filter.effective_share[row] = share
+    resamples = not is_last and count > 1 and 0.0 < share < filter.threshold
+    if resamples or filter.stored_normals.size:
+        draw_uniforms(filter, tile, system, record)
+    if resamples or is_last:
+        tile.total[system] += top + math.log(total / count)
+    if resamples:
+        resample(filter, tile, system, record)
+    for i in range(count if filter.draw_path else 0):
+        tile.past_parent[record, first + i] = tile.parent[i] if resamples else -1
+    if filter.stored_normals.size:
+        store_noise(filter, tile, system, record)
+
+
+@routine
+def _run_particles(filter: Filter, tile: Tile) -> None:
+    lanes, count, active = tile.particles, filter.particles, tile.count
+    increment, log_weight = lanes.increment, tile.log_weight
+    only_sums = count == 1 and not (
+        filter.draw_path or filter.stored_normals.size or filter.running_loglik.size
+    )
+    for record in range(lanes.length[0]):
+        active = count_active(tile, record, active)
+        if record and filter.method == PARTICLES:
+            draw_normals(filter, tile, record, active)
+        call(filter.advance, (lanes, record, active * count))
+        for lane in range(active * count):
+            if increment[lane] == increment[lane]:
+                log_weight[lane] += increment[lane]
+            elif log_weight[lane] > -math.inf:
+                log_weight[lane] = -math.inf
+                filter.failed[tile.replicate[lane // count], tile.subject[lane // count]] += 1
+        for lane in range(active * count if filter.draw_path else 0):
+            tile.past_log_weight[record, lane] = log_weight[lane]
+            for i in range(lanes.state.shape[0]):
+                tile.past_state[record, i, lane] = lanes.state[i, lane]
+        for system in range(0 if only_sums else active):
+            _weigh_and_resample(filter, tile, system, record)
+    for system in range(tile.count if only_sums else 0):
+        tile.total[system] = log_weight[system]
+
+
+@routine
+def run_share(filter: Filter, thread: int, threads: int) -> None:
+    """Run one thread's share of the tiles."""
+    tile = filter.tiles[thread]
+    for number in range(thread, count_tiles(filter), threads):
+        load_tile(filter, tile, number)
+        if filter.kalman:
+            _run_kalman(filter, tile)
+        if filter.backward:
+            _run_backward(filter, tile)
+        if filter.advance:
+            _run_particles(filter, tile)
+        for system in range(tile.count):
+            filter.loglik[tile.replicate[system], tile.subject[system]] = tile.total[system]
+        if filter.draw_path:
+            draw_paths(filter, tile)
+
+
+@routine
+def run_in_one_thread(filter: Filter) -> None:
+    """Run every tile."""
+    run_share(filter, 0, 1)
+
+
+@routine
+def run_filter(filter: Filter) -> None:
+    """Estimate each system's log-likelihood, on as many threads as the filter has."""
+    call(filter.run, (filter,))

@@ -1,0 +1,123 @@
+"""The guide: what all of a subject's later data say about the state at each Euler step.
+
+An extended Kalman filter runs forward and leaves a reference path. An information filter then
+runs backward over the Euler chain linearised along that path (backward filtering, forward guiding;
+Mider, Schauer and van der Meulen). Both depend on the parameters and data alone. For a linear
+Gaussian model the guide is exact, so one particle gives the Kalman likelihood.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.interval import Information, Interval
+from pymc_sdemem.kernels.layout import Lanes
+from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.kernels.program import Dynamics
+from pymc_sdemem.native.simd import Array, Kernel, Value, select
+from pymc_sdemem.native.vector_math import is_finite, log
+
+
+def entries(states: int) -> tuple[int, int, int]:
+    """Count the numbers in a belief, in a step's guide, and in a record's guide."""
+    belief = states + states * (states + 1) // 2
+    return belief, belief + states**2, belief + 2 * states
+
+
+def read(array: Array, *index: Any) -> Iterator[Value]:
+    """Load successive entries along the last axis but one."""
+    return (array[(*index[:-1], entry, index[-1])] for entry in count())
+
+
+def write(array: Array, values: Vector, *index: Any) -> None:
+    """Store successive entries along the last axis but one."""
+    for entry, value in enumerate(values):
+        array[(*index[:-1], entry, index[-1])] = value
+
+
+def read_information(stored: Iterator[Any], states: int) -> Information:
+    """Read what `Information.packed` wrote."""
+    return Information(mx.unpack(stored, states), mx.take(stored, states))
+
+
+def kalman_kernel(dynamics: Dynamics, width: int, keep_path: bool) -> Kernel:
+    """Carry the extended Kalman filter over one interval and record."""
+    kernel, d = Kernel(Lanes, width), dynamics.states
+    fields = kernel.fields
+
+    def block(lane: Value) -> None:
+        interval = Interval(kernel, dynamics, lane)
+
+        def predict(substep: Value, belief: Vector) -> Vector:
+            mean, covariance = belief[:d], mx.unpack(iter(belief[d:]), d)
+            drift, diffusion = interval.coefficients(mean, substep)
+            jacobian = interval.jacobian(mean, substep)
+            noise = mx.scaled(mx.gram(diffusion), interval.step)
+            mean = mx.add(mean, drift, interval.step)
+            if keep_path:
+                linear = [*mean, *mx.pack(noise), *(entry for row in jacobian for entry in row)]
+                write(fields.step_guide, linear, kernel.record * fields.substeps + substep, lane)
+            return [*mean, *mx.pack(mx.add_matrices(mx.gram(jacobian, covariance), noise))]
+
+        belief = mx.take(read(fields.belief, lane), entries(d)[0])
+        belief = interval.if_moved(kernel.repeat(interval.substeps, predict, belief), belief)
+        predicted = mx.add(belief[:d], interval.bolus)
+        mean, covariance, loglik = _update(interval, predicted, mx.unpack(iter(belief[d:]), d))
+        write(fields.belief, [*mean, *mx.pack(covariance)], lane)
+        if keep_path:
+            write(fields.record_guide, [*mean, *predicted], kernel.record, lane)
+        else:
+            fields.increment[lane] = loglik
+
+    return kernel.over_lanes(block)
+
+
+def _update(interval: Interval, mean: Vector, covariance: Matrix) -> tuple[Vector, Matrix, Any]:
+    """Take in the channels one by one, with a Laplace approximation of each one's likelihood."""
+    loglik = 0.0
+    for channel in range(interval.dynamics.channels):
+        residual, gradient, precision = interval.measurements(mean)[channel]
+        cross = mx.apply(covariance, gradient)
+        spread = mx.dot(gradient, cross)
+        inflation = 1.0 + precision * spread
+        gain = precision / inflation
+        mean = mx.add(mean, cross, gain * residual)
+        covariance = mx.add_matrices(covariance, mx.outer(cross), -gain)
+        penalty = spread * (gain * residual) * (gain * residual) + log(inflation)
+        loglik += interval.log_densities(mean)[channel] - 0.5 * penalty
+    return mean, covariance, loglik
+
+
+def backward_kernel(dynamics: Dynamics, width: int) -> Kernel:
+    """Carry the information filter back over one record and interval.
+
+    It replaces the linearisation that `kalman_kernel` left at each step by the information about
+    the step's end point, measured from the origin.
+    """
+    kernel, d = Kernel(Lanes, width), dynamics.states
+    fields = kernel.fields
+
+    def block(lane: Value) -> None:
+        interval = Interval(kernel, dynamics, lane)
+
+        def retreat(done: Value, message: Vector) -> Vector:
+            step = (kernel.record + 1) * fields.substeps - 1 - done
+            stored = read(fields.step_guide, step, lane)
+            end, noise = mx.take(stored, d), mx.unpack(stored, d)
+            adjoint = mx.transpose([mx.take(stored, d) for _ in range(d)])
+            information = read_information(iter(message), d)
+            write(fields.step_guide, information.shifted([-x for x in end]).packed(), step, lane)
+            curvature, slope = information.blurred(noise)
+            return Information(mx.gram(adjoint, curvature), mx.apply(adjoint, slope)).packed()
+
+        stored = read(fields.record_guide, kernel.record, lane)
+        mean, predicted = mx.take(stored, d), mx.take(stored, d)
+        later = read_information(read(fields.belief, lane), d)
+        write(fields.record_guide, [*mean, *predicted, *later.packed()], kernel.record, lane)
+        message = interval.information(mean, later).shifted(mx.add(predicted, mean, -1.0)).packed()
+        message = interval.if_moved(kernel.repeat(interval.substeps, retreat, message), message)
+        usable = is_finite(sum(message)) & (kernel.record < fields.length[lane])
+        write(fields.belief, [select(usable, entry, 0.0) for entry in message], lane)
+
+    return kernel.over_lanes(block)

@@ -1,0 +1,166 @@
+"""The memory of the filter.
+
+A *system* is one subject under one set of parameters. Systems are sorted by their number of
+records and cut into *tiles* that fit in cache. Each particle of each system in a tile has a
+*lane*, so the lanes still at work on a record are always the first ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_sdemem.data import Records
+from pymc_sdemem.kernels.program import Dynamics
+from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Floats4, Ints, Ints2, Struct
+
+#: What a run computes: a particle estimate, the observations' density along the proposal's
+#: noise-free path, or the extended Kalman filter's approximation.
+PARTICLES, MEAN_PATH, KALMAN = range(3)
+
+
+class Lanes(Struct):
+    """The inputs and outputs of SIMD kernels. The last axis runs over lanes."""
+
+    table: Floats2  # see `Columns`
+    substeps: int
+    substep: int  # where the coefficients kernel is to evaluate
+    weigh_path: float  # 1, or 0 to leave the proposal's density ratio out of the weight
+    first_row: Ints
+    length: Ints
+    system: Ints  # position in the tile
+    key: Ints
+    particle: Ints
+    params: Floats2
+    state: Floats2
+    normals: Floats2  # (substep * noises + noise, lane)
+    pinned: Ints  # lanes whose normals are the model's driving noise, to be followed exactly
+    driving: Floats3  # (record, as for normals, lane)
+    increment: Floats  # of the log weight, over the last interval and observation
+    lookahead: Floats  # log of the guide's view of the data still to come
+    coefficients: Floats2  # the mean of one Euler step, then the rows of its noise matrix
+    belief: Floats2  # the Kalman filter's mean and covariance, or the backward filter's message
+    step_guide: Floats3  # (record * substeps + substep, entry, system)
+    record_guide: Floats3  # (record, entry, system)
+
+
+class Tile(Struct):
+    """One thread's working memory."""
+
+    particles: Lanes
+    systems: Lanes  # one lane per system, for the guide
+    count: int  # systems in the tile
+    subject: Ints
+    replicate: Ints
+    total: Floats  # log-likelihood up to the last resampling
+    reference: Ints  # slot of the particle that a conditional filter holds
+    log_weight: Floats
+    uniforms: Floats
+    weight: Floats  # from here on, scratch for one system
+    order: Ints
+    parent: Ints
+    spare: Floats
+    matrix: Floats2
+    past_state: Floats3  # (record, state, lane), before resampling
+    past_log_weight: Floats2
+    past_parent: Ints2  # -1 where the particles were not resampled after the record
+
+
+class Noise(Struct):
+    """Which random numbers each subject's filter uses.
+
+    They come from `key`, mixed with stored numbers where `source` names one of the two sides of
+    the store, and are stored where `target` does. -1 names neither.
+    """
+
+    key: Ints
+    source: Ints
+    target: Ints
+    keep: Floats  # the Crank-Nicolson correlation with the stored numbers
+
+
+class Filter(Struct):
+    """A filter's settings, inputs and outputs."""
+
+    run: int  # address of the function that runs every tile
+    fill_normals: int  # addresses of kernels, or 0 where they are not needed
+    advance: int
+    kalman: int
+    backward: int
+    coefficients: int
+    density: int
+    tiles: list[Tile]
+
+    method: int
+    particles: int
+    noises: int
+    tile_systems: int
+    threshold: float  # resample when the effective share of particles falls below this
+    multinomial: bool
+    sort_state: int
+    backward_sampling: bool
+    start: Ints
+    order: Ints  # subjects, longest first
+
+    params: Floats3  # (replicate, parameter, subject)
+    noise: Noise
+    unit: Ints  # each subject's position in `noise`
+    stream: int  # tells apart filters that share a `Noise`
+    stored_normals: Floats4  # (side, record, particle, normal)
+    stored_uniforms: Floats3
+    conditional: bool  # hold one particle on `path_noise`
+    draw_path: bool
+    path_key: int
+
+    loglik: Floats2  # (replicate, subject)
+    failed: Ints2
+    running_loglik: Floats  # by record, if not empty
+    effective_share: Floats
+    path_noise: Floats2  # (record, normal): the noise that drives the path up to the record
+    path_state: Floats2
+
+
+class Columns(NamedTuple):
+    """Where each group of columns starts in the table of records.
+
+    A row describes the interval that leads up to a record, and then the record. A last, blank row
+    is read by lanes whose subject has ended.
+    """
+
+    begin: int
+    gap: int
+    time: int
+    interval_covariates: int
+    infusion: int
+    bolus: int
+    covariates: int
+    observed: int
+    censored: int
+
+    @classmethod
+    def of(cls, dynamics: Dynamics) -> "Columns":
+        """Lay out the table for a model."""
+        v, d = dynamics.covariates, dynamics.states
+        return cls(*np.cumsum([0, 1, 1, 1, v, d, d, v, dynamics.channels]).tolist())
+
+
+def make_table(records: Records, states: int) -> np.ndarray:
+    """Pack records into the table that `Columns` describes."""
+    previous = np.arange(len(records.time)) - 1
+    previous[records.start[:-1]] += 1
+    pad = ((0, 0), (0, states - records.bolus.shape[1]))
+    table = np.column_stack(
+        [
+            records.time[previous],
+            records.time - records.time[previous],
+            records.time,
+            records.covariates[previous],
+            np.pad(records.infusion[previous], pad),
+            np.pad(records.bolus, pad),
+            records.covariates,
+            records.observed,
+            records.censored,
+        ]
+    )
+    blank, channels = np.zeros(table.shape[1]), records.observed.shape[1]
+    blank[len(blank) - 2 * channels : len(blank) - channels] = np.nan
+    return np.ascontiguousarray(np.vstack([table, blank]))

@@ -1,0 +1,117 @@
+"""Loading systems, and their random numbers, into a tile's lanes."""
+
+import math
+
+from pymc_sdemem.kernels.layout import Filter, Lanes, Tile
+from pymc_sdemem.native.random import derive_key, uniform_at
+from pymc_sdemem.native.routines import call, helper, routine
+
+
+@helper
+def count_tiles(filter: Filter) -> int:
+    """Count the tiles that the filter's systems fill."""
+    return (filter.loglik.size + filter.tile_systems - 1) // filter.tile_systems
+
+
+@helper
+def count_active(tile: Tile, record: int, at_most: int) -> int:
+    """Count the systems that have this record; they are the first ones."""
+    while at_most and tile.systems.length[at_most - 1] <= record:
+        at_most -= 1
+    return at_most
+
+
+@routine
+def _load_lanes(filter: Filter, tile: Tile, lanes: Lanes, copies: int) -> None:
+    params, state, belief = lanes.params, lanes.state, lanes.belief
+    initial = params.shape[0] - state.shape[0]
+    for system in range(tile.count):
+        subject, replicate = tile.subject[system], tile.replicate[system]
+        key = derive_key(filter.noise.key[filter.unit[subject]], filter.stream)
+        for lane in range(system * copies, (system + 1) * copies):
+            lanes.first_row[lane] = filter.start[subject]
+            lanes.length[lane] = filter.start[subject + 1] - filter.start[subject]
+            lanes.key[lane] = derive_key(key, replicate)
+            for i in range(params.shape[0]):
+                params[i, lane] = filter.params[replicate, i, subject]
+            for i in range(state.shape[0]):
+                state[i, lane] = params[initial + i, lane]
+            for i in range(belief.shape[0]):
+                belief[i, lane] = state[i, lane] if i < state.shape[0] else 0.0
+    for lane in range(tile.count * copies, len(lanes.length)):
+        lanes.length[lane] = 0
+
+
+@routine
+def load_tile(filter: Filter, tile: Tile, number: int) -> None:
+    """Put the systems of tile `number` at their initial states."""
+    first, replicates = number * filter.tile_systems, filter.loglik.shape[0]
+    tile.count = min(filter.tile_systems, filter.loglik.size - first)
+    for system in range(tile.count):
+        subject, replicate = filter.order[(first + system) // replicates], (first + system) % replicates
+        tile.subject[system], tile.replicate[system], tile.total[system] = subject, replicate, 0.0
+        filter.failed[replicate, subject] = 0
+        if filter.conditional:
+            uniform = uniform_at(derive_key(filter.path_key, subject), 0)
+            tile.reference[system] = int(uniform * filter.particles)
+    _load_lanes(filter, tile, tile.systems, 1)
+    if filter.advance:
+        _load_lanes(filter, tile, tile.particles, filter.particles)
+        for lane in range(tile.count * filter.particles):
+            tile.log_weight[lane] = 0.0
+
+
+@routine
+def draw_normals(filter: Filter, tile: Tile, record: int, active: int) -> None:
+    """Give the lanes their normals for the interval up to `record`; see `Noise`."""
+    lanes, noise, count = tile.particles, filter.noise, filter.particles
+    normals, stored = lanes.normals, filter.stored_normals
+    needs_fresh = stored.size == 0
+    for system in range(0 if needs_fresh else active):
+        unit = filter.unit[tile.subject[system]]
+        needs_fresh |= noise.source[unit] < 0 or noise.keep[unit] < 1.0
+    if needs_fresh:
+        call(filter.fill_normals, (lanes, record, active * count))
+    for system in range(active if stored.size or filter.conditional else 0):
+        first, unit = system * count, filter.unit[tile.subject[system]]
+        row, side, keep = lanes.first_row[first] + record, noise.source[unit], noise.keep[unit]
+        fresh = math.sqrt(1.0 - keep * keep)
+        for i in range(count if side >= 0 and stored.size else 0):
+            for j in range(stored.shape[3]):
+                innovation = fresh * normals[j, first + i] if fresh else 0.0
+                normals[j, first + i] = keep * stored[side, row, i, j] + innovation
+        if filter.conditional:
+            for i in range(count):
+                lanes.pinned[first + i] = i == tile.reference[system]
+            for j in range(filter.path_noise.shape[1]):
+                normals[j, first + tile.reference[system]] = filter.path_noise[row, j]
+
+
+@routine
+def draw_uniforms(filter: Filter, tile: Tile, system: int, record: int) -> None:
+    """Give a system its uniforms for resampling after `record`.
+
+    Stored uniforms take a symmetric step, reflected at 0 and 1, which keeps them uniform.
+    """
+    first, unit = system * filter.particles, filter.unit[tile.subject[system]]
+    side, keep = filter.noise.source[unit], filter.noise.keep[unit]
+    row = tile.particles.first_row[first] + record
+    for i in range(filter.particles if filter.multinomial else 1):
+        uniform = uniform_at(tile.particles.key[first], record * filter.particles + i)
+        if side >= 0 and filter.stored_uniforms.size:
+            step = math.sqrt(1.0 - keep * keep) * (uniform - 0.5)
+            uniform = abs(filter.stored_uniforms[side, row, i] + step)
+            uniform = min(uniform, 2.0 - uniform)
+        tile.uniforms[first + i] = uniform
+
+
+@routine
+def store_noise(filter: Filter, tile: Tile, system: int, record: int) -> None:
+    """Store the normals and uniforms that a system used at `record`, if it has a target."""
+    side = filter.noise.target[filter.unit[tile.subject[system]]]
+    first, normals, stored = system * filter.particles, tile.particles.normals, filter.stored_normals
+    row = tile.particles.first_row[first] + record
+    for i in range(filter.particles if side >= 0 else 0):
+        filter.stored_uniforms[side, row, i] = tile.uniforms[first + i]
+        for j in range(stored.shape[3] if record else 0):
+            stored[side, row, i, j] = normals[j, first + i]
