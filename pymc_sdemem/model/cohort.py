@@ -1,0 +1,129 @@
+"""A traced SDE together with the subjects that follow it."""
+
+import hashlib
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sdemem.data import Panel, Records
+from pymc_sdemem.kernels.factory import Problem
+from pymc_sdemem.kernels.layout import make_table
+from pymc_sdemem.kernels.program import Inputs
+from pymc_sdemem.model.tracing import Trace
+
+
+def subject_of_records(records: Records) -> np.ndarray:
+    """Return each record's subject, as a position."""
+    return np.repeat(np.arange(len(records.start) - 1), np.diff(records.start))
+
+
+def take_records(records: Records, index: np.ndarray, subjects: np.ndarray) -> Records:
+    """Select records, which then belong to `subjects`: sorted positions with no gaps."""
+    start = np.r_[0, np.cumsum(np.bincount(subjects))]
+    return Records(start, *(column[index] for column in records[1:]))
+
+
+def insert_records(records: Records, before: np.ndarray, like: np.ndarray, times: Any) -> Records:
+    """Insert blank records, each with the subject, covariates and infusion of record `like`."""
+    index = np.insert(np.arange(len(records.time)), before, like)
+    new = np.insert(np.zeros(len(records.time), bool), before, True)
+    result = take_records(records, index, subject_of_records(records)[index])
+    result.time[new], result.observed[new] = times, np.nan
+    result.bolus[new] = result.censored[new] = 0.0
+    result.obs[new] = result.row[new] = -1
+    return result
+
+
+def starting_at(panel: Panel, t0: Any) -> Records:
+    """Return the panel's records, with a leading one at `t0` if that is given."""
+    records, count = panel.records, len(panel.subjects)
+    if t0 is None:
+        return records
+    if isinstance(t0, Mapping | pd.Series):
+        if missing := [label for label in panel.subjects if label not in t0]:
+            raise ValueError(f"`t0` has no time for subject {missing[0]!r}.")
+        t0 = [t0[label] for label in panel.subjects]
+    if np.shape(t0) not in ((), (count,)):
+        raise ValueError(f"`t0` must be one time, or {count}; got the shape {np.shape(t0)}.")
+    times = np.broadcast_to(panel.to_time(t0 if np.ndim(t0) else [t0]), count)
+    first = records.start[:-1]
+    for late in np.flatnonzero(~(times <= records.time[first]))[:1]:
+        raise ValueError(
+            f"`t0` is {times[late]:g} for subject {panel.subjects.tolist()[late]!r}, after its "
+            f"first record, at {records.time[first[late]]:g}."
+        )
+    records = insert_records(records, first, first, times)
+    records.infusion[records.start[:-1]] = 0.0
+    return records
+
+
+class Cohort:
+    """What an `SDEMEMLikelihood` knows apart from its parameters' values.
+
+    Attributes
+    ----------
+    records
+        The records that the likelihood needs: those after a subject's last observation are cut.
+    """
+
+    def __init__(self, trace: Trace, panel: Panel, substeps: int, t0: Any, particles: int) -> None:
+        self.trace, self.panel, self.substeps = trace, panel, substeps
+        self.t0, self.particles = t0, particles
+        records = starting_at(panel, t0)
+        subject, position = subject_of_records(records), np.arange(len(records.time))
+        seen = np.where((records.obs >= 0).any(1), position, records.start[subject])
+        needed = position <= np.maximum.reduceat(seen, records.start[:-1])[subject]
+        self.records = take_records(records, position[needed], subject[needed])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "problem"}
+
+    def problem_for(self, records: Records) -> Problem:
+        """Pair the SDE with any records."""
+        states = self.trace.dynamics.states
+        if records.bolus.shape[1] > states:
+            raise ValueError(
+                f"The panel doses compartment {records.bolus.shape[1]}, but the state has only "
+                f"{states} component(s)."
+            )
+        table = make_table(records, states)
+        return Problem(self.trace.dynamics, table, records.start, self.substeps)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The filter's view of the cohort."""
+        return self.problem_for(self.records)
+
+    @property
+    def values(self) -> np.ndarray:
+        """The observations, along ``obs``."""
+        present = self.records.obs >= 0
+        return self.records.observed[present][np.argsort(self.records.obs[present])]
+
+    def with_values(self, values: np.ndarray) -> Problem:
+        """Return the problem with other observations, as ``pm.observe`` may give."""
+        if np.array_equal(values, self.values):
+            return self.problem
+        observed = np.where(self.records.obs >= 0, values[self.records.obs], np.nan)
+        return self.problem_for(self.records._replace(observed=observed))
+
+    @property
+    def digest(self) -> str:
+        """A hash of the data and of the programs' values at fixed inputs.
+
+        It does not depend on how the programs are written, so it outlives library upgrades.
+        """
+        dynamics, records = self.trace.dynamics, self.records
+        content = hashlib.sha256(str(self.substeps).encode())
+        for array in (*records[:6], records.infusion):
+            content.update(np.nan_to_num(array, nan=-0.123).astype("<f8").tobytes())
+        sizes = dynamics.states, 1, dynamics.params, dynamics.covariates, dynamics.channels
+        for scale in (0.3, 1.7):
+            probes = [[scale * (0.9 + 0.07 * i) for i in range(size)] for size in sizes]
+            inputs = Inputs(*probes, censored=[0.0] * dynamics.channels)
+            outputs = dynamics.sde.run(inputs) + dynamics.log_density.run(inputs)
+            content.update(" ".join(f"{value + 0.0:.5e}" for value in outputs).encode())
+        return content.hexdigest()

@@ -1,0 +1,71 @@
+"""Gaussian approximations of observation distributions, for the proposals to aim with.
+
+Each gives a residual, whose slope in the state is used, and a variance. The filter's weights use
+the true density, so a poor approximation costs particles but never bias.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad as detach
+
+Form = tuple[Any, Any]
+
+
+def _newton(predictor: Any, score: Any, precision: Any) -> Form:
+    """A pseudo-observation of `predictor` that has the true score where it is linearised."""
+    return detach(predictor + score / precision) - predictor, 1 / precision
+
+
+def _count(y: Any, mean: Any, share: Any = 1.0) -> Form:
+    # With this precision one Newton step lands near log(y), even from far away.
+    root = (pt.sqrt(pt.maximum(y, pt.minimum(mean, 0.5))) + pt.sqrt(mean)) / 2
+    return _newton(pt.log(mean), share * (y - mean), share * root**2)
+
+
+def _binomial(y: Any, n: Any, p: Any) -> Form:
+    score = y - n * p
+    return _newton(pt.log(p / (1 - p)), score, pt.maximum(n * p * (1 - p), abs(score) / 2))
+
+
+#: By the class name of the distribution's Op; each takes the value and the Op's parameters.
+FORMS: dict[str, Callable[..., Form]] = {
+    "NormalRV": lambda y, mu, sigma: (y - mu, sigma**2),
+    "TruncatedNormalRV": lambda y, mu, sigma, lower, upper: (y - mu, sigma**2),
+    "LogNormalRV": lambda y, mu, sigma: (pt.log(y) - mu, sigma**2),
+    "StudentTRV": lambda y, nu, mu, sigma: (y - mu, sigma**2 * (1 + 4 / nu)),
+    "CauchyRV": lambda y, mu, scale: (y - mu, 5 * scale**2),
+    "LaplaceRV": lambda y, mu, scale: (y - mu, 2 * scale**2),
+    "LogisticRV": lambda y, mu, scale: (y - mu, 3.3 * scale**2),
+    "UniformRV": lambda y, lower, upper: (y - (lower + upper) / 2, (upper - lower) ** 2 / 8),
+    "GammaRV": lambda y, shape, scale: (pt.log(y) - pt.log(shape * scale), 1 / shape),
+    "ExponentialRV": lambda y, scale: (pt.log(y) - pt.log(scale), 2.0),
+    "PoissonRV": _count,
+    "NegBinomialRV": lambda y, n, p: _count(y, n * (1 - p) / p, p),
+    "BernoulliRV": lambda y, p: _binomial(y, 1.0, p),
+    "BinomialRV": _binomial,
+}
+
+
+def _censored(y: Any, base: Any, lower: Any, upper: Any) -> Form:
+    """A censored value pulls a prediction that contradicts it, and lets go of one that agrees."""
+    residual, variance = gaussian_form(base, y)
+    side = pt.switch(y <= lower, 1.0, pt.switch(y >= upper, -1.0, 0.0))
+    agreement = side * residual / pt.sqrt(variance)
+    pull = -side * pt.sqrt(variance) * (pt.softplus(-agreement) + 0.4)
+    aimed = pt.switch(pt.eq(side, 0), residual, residual + detach(pull - residual))
+    return aimed, pt.switch(pt.eq(side, 0), variance, variance * (1 + pt.exp(1.7 * agreement)))
+
+
+def gaussian_form(distribution: Any, y: Any) -> Form:
+    """Return a residual and a variance; the variance is infinite where there is no form."""
+    node = distribution.owner
+    name = type(node.op).__name__
+    if name == "CensoredRV":
+        return _censored(y, *node.inputs[:3])
+    if name not in FORMS:
+        return pt.as_tensor(0.0), pt.as_tensor(np.inf)
+    residual, variance = FORMS[name](y, *node.op.dist_params(node))
+    return residual, pt.as_tensor(variance)

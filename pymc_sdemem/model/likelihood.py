@@ -1,0 +1,249 @@
+"""`SDEMEMLikelihood`: checking its arguments and adding it to the model."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
+from pytensor.graph.traversal import ancestors
+
+from pymc_sdemem.data import Panel
+from pymc_sdemem.kernels.factory import MAX_PARTICLES, MAX_SUBSTEPS, Settings, check_memory
+from pymc_sdemem.model.cohort import Cohort
+from pymc_sdemem.model.tracing import Symbols, trace
+from pymc_sdemem.model.variable import SDEMEMRV
+
+#: The key of the `sigma` argument among the parameters. No user's name can equal it.
+SIGMA = ("sigma",)
+
+
+def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
+    """Refuse anything but a whole number in range."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise ValueError(f"`{name}` must be a whole number from {least} to {most:,}; got {value!r}.")
+    return int(value)
+
+
+def SDEMEMLikelihood(
+    name: str,
+    *,
+    sde: Callable[..., Any],
+    data: Panel,
+    x0: Any,
+    params: Mapping[str, Any] | None = None,
+    sigma: Any = None,
+    observe: Callable[..., Any] | None = None,
+    substeps: int = 10,
+    t0: Any = None,
+    particles: int = 32,
+    model: pm.Model | None = None,
+) -> pt.TensorVariable:
+    """Add the observations of an SDE mixed-effects model to a PyMC model.
+
+    Each subject's state follows the Euler-Maruyama chain of ``dx = drift dt + diffusion dW``, with
+    `substeps` equal steps between consecutive record times.
+
+    Parameters
+    ----------
+    name
+        The name of the observed variable.
+    sde
+        Returns the drift and the diffusion. It takes, by name, whichever it needs of ``x``, ``t``,
+        the keys of `params` and the panel's covariates. For a vector state the drift is a list,
+        and the diffusion a list (diagonal) or a list of rows.
+    data
+        The measurements.
+    x0
+        The state at each subject's first record, or at `t0`. A list makes the state a vector.
+    params
+        Each value, like `x0` and `sigma`, is a number or a PyTensor expression: a scalar, or one
+        per subject.
+    sigma
+        Short for ``observe=lambda x: pm.Normal.dist(x, sigma)``. With several observed columns,
+        each measures one state, and `sigma` may be a list.
+    observe
+        Takes arguments as `sde` does. Returns a PyMC distribution, or a list with one for each
+        observed column.
+    substeps
+        Euler steps between records.
+    t0
+        When the state equals `x0`: one time, or one per subject.
+    particles
+        The particles of the variable's own logp. The particle steps choose their own.
+    model
+        The model, if not the one on the context stack.
+
+    Returns
+    -------
+    TensorVariable
+        The observed variable, along the panel's ``obs``.
+
+    Notes
+    -----
+    The variable's logp is a particle estimate with fixed noise, and has no gradient. Stock PyMC
+    steps, ``pm.find_MAP`` and ``pm.sample_smc`` therefore see an approximation. `CWPM` and the
+    other particle steps sample the exact posterior, and plain ``pm.sample()`` chooses `CWPM`.
+    """
+    model = pm.modelcontext(model)
+    if not isinstance(data, Panel):
+        raise TypeError(
+            f"`data` must be a Panel; got a {type(data).__name__}. Wrap a DataFrame as "
+            "Panel(frame, subject=..., time=..., observed=...)."
+        )
+    if not len(data.observations):
+        raise ValueError("The panel has no observed values.")
+    if (sigma is None) == (observe is None):
+        raise ValueError("Give exactly one of `sigma` and `observe`.")
+    substeps = check_count("substeps", substeps, MAX_SUBSTEPS)
+    particles = check_count("particles", particles, MAX_PARTICLES)
+    values = _named_values(params, sigma, data)
+    initial = list(x0) if isinstance(x0, list | tuple) else [x0]
+    if not initial:
+        raise ValueError("`x0` is an empty list.")
+    states = len(initial) if isinstance(x0, list | tuple) else None
+    symbols = Symbols.create(states, list(values), data.covariates)
+    observe = observe or _gaussian_error(symbols, data)
+    censored = (data.records.censored != 0).any(0)
+    traced = trace(sde, observe, symbols, data.channels, censored, model)
+    _check_counts(traced.distributions, data)
+
+    labelled = {_label(key): values[key] for key in traced.symbols.params}
+    labelled |= {"x0" if states is None else f"x0[{i}]": each for i, each in enumerate(initial)}
+    tensors = {label: _as_tensor(label, value, data) for label, value in labelled.items()}
+    _check_coords(model, data, list(tensors.values()))
+    matrix = pt.stack([_per_subject(label, each, data) for label, each in tensors.items()])
+    cohort = Cohort(traced, data, substeps, t0, particles)
+    check_memory(cohort.problem, Settings("guided", particles))
+    _mark_ancestors(model, matrix)
+    rv, dims = SDEMEMRV.create(cohort, matrix), (_obs_dim(model, name, data),)
+    return model.register_rv(rv, name, observed=cohort.values, dims=dims)
+
+
+def _label(key: Any) -> str:
+    return f"params[{key!r}]" if isinstance(key, str) else f"sigma[{key[1]}]" if key[1:] else "sigma"
+
+
+def _named_values(params: Any, sigma: Any, data: Panel) -> dict[Any, Any]:
+    if not isinstance(params, Mapping | None):
+        raise TypeError(f"`params` must be a dict of names and values; got {params!r}.")
+    values = dict(params or {})
+    for key in values:
+        if not isinstance(key, str):
+            raise TypeError(f"The keys of `params` must be text; got {key!r}.")
+    names = ["x", "t", *values, *data.covariates]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(
+            f"The name {repeated[0]!r} has two meanings: x (the state), t (the time), the keys of "
+            "`params` and the panel's covariates must all differ."
+        )
+    if isinstance(sigma, list | tuple):
+        if len(sigma) != len(data.channels):
+            raise ValueError(f"A list for `sigma` needs one entry for each of {data.channels}.")
+        return values | {(*SIGMA, i): each for i, each in enumerate(sigma)}
+    return values if sigma is None else values | {SIGMA: sigma}
+
+
+def _gaussian_error(symbols: Symbols, data: Panel) -> Callable[..., Any]:
+    states = list(symbols.state) if symbols.state.ndim else [symbols.state]
+    if len(states) != len(data.channels):
+        raise ValueError(
+            f"`sigma` needs one observed column for each state, but there are {len(states)} "
+            f"state(s) and {len(data.channels)} column(s). Say what is measured, as in "
+            "observe=lambda x, s: pm.Normal.dist(x[0], s)."
+        )
+    scales = [symbols.params.get((*SIGMA, i), symbols.params.get(SIGMA)) for i in range(len(states))]
+    return lambda: list(map(pm.Normal.dist, states, scales))
+
+
+def _check_counts(distributions: list[Any], data: Panel) -> None:
+    for channel, distribution in zip(data.channels, distributions, strict=True):
+        base = distribution.owner.inputs[0] if "Censored" in str(distribution.owner.op) else None
+        if "float" in (distribution if base is None else base).dtype:
+            continue
+        seen = data.observations
+        for bad in seen[(seen["channel"] == channel) & (seen["value"] % 1 != 0)].itertuples():
+            raise ValueError(
+                f"{channel!r} has a discrete distribution, but row {bad.row!r} (subject "
+                f"{bad.subject!r}) holds {bad.value:g}."
+            )
+
+
+def _as_tensor(label: str, value: Any, data: Panel) -> Any:
+    if isinstance(value, pd.Series) and set(data.subjects) <= set(value.index):
+        value = value.loc[data.subjects]
+    try:
+        if isinstance(value, pt.Variable):
+            return pt.cast(value, "float64")
+        if isinstance(value, list | tuple) and any(isinstance(v, pt.Variable) for v in value):
+            return pt.cast(pt.stack(value), "float64")
+        numbers = np.asarray(value, float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{label} must be a number or a PyTensor expression; got {value!r}."
+        ) from error
+    if np.isnan(numbers).any():
+        raise ValueError(f"{label} holds a missing value.")
+    return pt.as_tensor(numbers)
+
+
+def _per_subject(label: str, tensor: Any, data: Panel) -> Any:
+    count, shape = len(data.subjects), tensor.type.shape
+    if None in shape:
+        (lengths,) = constant_fold([tensor.shape], raise_not_constant=False)
+        shape = tuple(pt.as_tensor(lengths).eval(mode="FAST_COMPILE").tolist())
+    if shape not in ((), (1,), (count,)):
+        raise ValueError(
+            f"{label} has the shape {shape}; it must be a scalar, or have one value for each of "
+            f"the panel's {count} subjects."
+            + (" For a vector state, give x0 as a list." if label == "x0" else "")
+        )
+    tensor = pt.specify_shape(tensor, shape) if shape else tensor
+    return tensor if shape == (count,) else pt.broadcast_to(tensor, (count,))
+
+
+def _check_coords(model: pm.Model, data: Panel, tensors: list[Any]) -> None:
+    """Refuse ``subject`` coords that would attach the wrong labels to the panel's subjects."""
+    coords, subjects = model.coords.get("subject"), data.subjects.tolist()
+    if coords is None or pd.Index(coords).equals(pd.Index(data.coords["subject"])):
+        return
+    dims = model.named_vars_to_dims
+    is_used = any("subject" in dims.get(each.name, ()) for each in ancestors(tensors))
+    is_first = not any(isinstance(rv.owner.op, SDEMEMRV) for rv in model.observed_RVs)
+    has_own_dim = any(list(labels or ()) == subjects for labels in model.coords.values())
+    is_part = set(subjects) < set(coords)  # of a larger study, which the user indexes
+    if not is_part and (is_used or (is_first and not has_own_dim)):
+        raise ValueError(
+            f"The model's 'subject' coords {_brief(list(coords))} disagree with the panel's "
+            f"subjects {_brief(subjects)}, which are in order of first appearance. Use "
+            "pm.Model(coords=panel.coords)."
+        )
+
+
+def _brief(labels: list[Any]) -> str:
+    shown = ", ".join(map(repr, pd.Index(labels[:8]).tolist()))
+    return f"[{shown}{', ...' if labels[8:] else ''}] ({len(labels)} in all)"
+
+
+def _obs_dim(model: pm.Model, name: str, data: Panel) -> str:
+    """Use the dimension ``obs``, or one of the variable's own if that is another panel's."""
+    labels = data.coords["obs"]
+    is_taken = "obs" in model.coords and not pd.Index(model.coords["obs"] or ()).equals(
+        pd.Index(labels)
+    )
+    dim = f"{name}_obs" if is_taken else "obs"
+    if dim not in model.coords:
+        model.add_coord(dim, labels)
+    return dim
+
+
+def _mark_ancestors(model: pm.Model, matrix: Any) -> None:
+    """Tag the variables that ``pm.sample`` should give to a particle step."""
+    free = set(model.free_RVs)
+    direct = free & set(ancestors([matrix], blockers=model.basic_RVs))
+    for rv in free & set(ancestors([matrix])):
+        if rv in direct or "float" in rv.dtype:
+            rv.tag.wants_particle_step = True

@@ -1,0 +1,93 @@
+"""Sorting the free variables' coordinates into subjects' own effects and shared parameters.
+
+A *unit* is a subject, by label, across all likelihoods. A coordinate is a unit's *effect* only if
+no term of the density, and no filter, involves it together with another unit's effects. Units are
+then independent given the shared coordinates, and can be accepted or rejected one by one. Whatever
+cannot be shown to factor so is shared, which is always valid.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from pymc_sdemem.model.dependence import Reach
+
+SHARED, UNDECIDED = -1, -2
+
+
+class Structure(NamedTuple):
+    """The roles of the coordinates. Each array but `term_unit` runs over coordinates."""
+
+    unit: np.ndarray  # the unit whose effect it is, or SHARED
+    term_unit: np.ndarray
+    reaches_filter: np.ndarray
+    reaches_path: np.ndarray  # false where it enters only the observation density
+    entangled: np.ndarray  # looks like an effect, but does not factor
+    family: np.ndarray  # shared coordinates that govern the same effects have one number; else -1
+
+
+class Parameter(NamedTuple):
+    """One parameter of one subject's filter."""
+
+    reach: Reach
+    unit: int
+    moves_path: bool
+
+
+def find_structure(
+    terms: list[Reach], parameters: list[Parameter], variable_of: np.ndarray, eligible: np.ndarray
+) -> Structure:
+    """Find the structure. Only `eligible` coordinates may become effects."""
+    size = len(variable_of)
+    unit, (reaches_filter, reaches_path) = np.full(size, UNDECIDED), np.zeros((2, size), bool)
+    for reach, owner, moves_path in parameters:
+        for i in reach.coordinates:
+            unit[i] = owner if unit[i] in (UNDECIDED, owner) else SHARED
+            reaches_filter[i], reaches_path[i] = True, reaches_path[i] | moves_path
+    for reach, _, _ in parameters:
+        for whole in reach.variables:
+            reaches_filter[variable_of == whole] = reaches_path[variable_of == whole] = True
+    reaches = [*terms, *(parameter.reach for parameter in parameters)]
+    looked_own = unit >= 0
+    wide = np.isin(variable_of, [whole for reach in reaches for whole in reach.variables])
+    unit[wide | ~eligible] = SHARED
+    _adopt_latent_effects(terms, unit)
+    for reach in terms:
+        own = [i for i in reach.coordinates if unit[i] >= 0]
+        if len({unit[i] for i in own}) > 1:
+            unit[np.isin(variable_of, variable_of[own])] = SHARED
+    term_unit = [max((unit[i] for i in reach.coordinates), default=SHARED) for reach in terms]
+    entangled = eligible & (unit == SHARED) & (looked_own | (wide & reaches_filter))
+    family = _families(reaches, unit)
+    return Structure(unit, np.array(term_unit, int), reaches_filter, reaches_path, entangled, family)
+
+
+def _adopt_latent_effects(terms: list[Reach], unit: np.ndarray) -> None:
+    """Give a unit the coordinates that meet its effects, and no other unit's, in some term."""
+    while True:
+        met: dict[int, set[Any]] = {}
+        for reach in terms:
+            if undecided := [i for i in reach.coordinates if unit[i] == UNDECIDED]:
+                owners = {unit[i] for i in reach.coordinates if unit[i] >= 0}
+                for i in undecided if owners else ():
+                    met.setdefault(i, set()).update(owners)
+        if not met:
+            unit[unit == UNDECIDED] = SHARED
+            return
+        for i, owners in met.items():
+            unit[i] = owners.pop() if len(owners) == 1 else SHARED
+
+
+def _families(reaches: list[Reach], unit: np.ndarray) -> np.ndarray:
+    """Link shared coordinates that appear together beside an effect, as a mean and a scale do."""
+    groups = {
+        tuple(sorted(i for i in reach.coordinates if unit[i] == SHARED))
+        for reach in reaches
+        if any(unit[i] >= 0 for i in reach.coordinates)
+    }
+    links = np.array([(group[0], i) for group in groups for i in group], int).reshape(-1, 2)
+    graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(len(unit), len(unit)))
+    component = connected_components(graph, directed=False)[1]
+    return np.where(np.isin(np.arange(len(unit)), links), component, -1)

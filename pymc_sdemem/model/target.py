@@ -1,0 +1,127 @@
+"""A model as the particle steps see it: one vector in, prior terms and filter parameters out."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numba
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_function
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+
+from pymc_sdemem.model.dependence import reaches, union
+from pymc_sdemem.model.structure import Parameter, find_structure
+from pymc_sdemem.model.terms import prior_terms
+from pymc_sdemem.model.variable import likelihoods_of, params_of
+
+VECTOR = numba.types.Array(numba.float64, 1, "C")
+
+
+class Target:
+    """The posterior over a *position*: all value variables, raveled and joined.
+
+    Parameters
+    ----------
+    model
+        The model. Its data are frozen at their present values.
+    own
+        The value variables that the step will move.
+    point
+        Any point of the model, for the variables' shapes.
+    """
+
+    def __init__(self, model: pm.Model, own: Sequence[Any], point: dict[str, Any]) -> None:
+        likelihoods, variables = likelihoods_of(model), model.value_vars
+        self.cohorts = [rv.owner.op.cohort for rv in likelihoods]
+        self.likelihood_names = [rv.name for rv in likelihoods]
+        observed = [model.rvs_to_values[rv] for rv in likelihoods]
+        self._observed = [each.eval(mode="FAST_COMPILE") for each in observed]
+        labels = [label for cohort in self.cohorts for label in cohort.panel.subjects]
+        self.subjects = pd.Index(list(dict.fromkeys(labels)), tupleize_cols=False)
+        self.units = [self.subjects.get_indexer(each.panel.subjects) for each in self.cohorts]
+
+        self.names = [variable.name for variable in variables]
+        self.labels = [model.values_to_rvs[variable].name for variable in variables]
+        self.shapes = [np.shape(point[name]) for name in self.names]
+        sizes = [int(np.prod(shape)) for shape in self.shapes]
+        self.bounds = np.cumsum([0, *sizes])
+        self.variable_of = np.repeat(np.arange(len(sizes)), sizes)
+        self.owned = np.array([variable in own for variable in variables])[self.variable_of]
+
+        terms = prior_terms(model, likelihoods)
+        matrices = model.replace_rvs_by_values([params_of(rv) for rv in likelihoods])
+        graph = ancestors([*terms, *matrices, *observed])
+        self.data = {each: each.get_value() for each in graph if isinstance(each, SharedVariable)}
+        found = reaches([*terms, *matrices], variables, self.shapes)
+        own_set = frozenset(np.flatnonzero(self.owned).tolist())
+        matters = [
+            bool((whole := union(each.flat)).variables or whole.coordinates & own_set)
+            for each in found[: len(terms)]
+        ]
+        eligible = self.owned & (np.array([v.ndim > 0 for v in variables])[self.variable_of])
+        term_reaches = [reach for i in np.flatnonzero(matters) for reach in found[i].flat]
+        parameters = self._parameters(found[len(terms) :])
+        self.structure = find_structure(term_reaches, parameters, self.variable_of, eligible)
+        self._graph = self._join(variables, [*(terms[i] for i in np.flatnonzero(matters)), *matrices])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_compiled", "problems")}
+
+    def _parameters(self, matrices: list[np.ndarray]) -> list[Parameter]:
+        parameters = []
+        for cohort, units, matrix in zip(self.cohorts, self.units, matrices, strict=True):
+            in_path = cohort.trace.dynamics.path_params()
+            for (row, subject), reach in np.ndenumerate(matrix):
+                parameters.append(Parameter(reach, units[subject], row in in_path))
+        return parameters
+
+    def _join(self, variables: list[Any], outputs: list[Any]) -> tuple[Any, Any]:
+        position = pt.tensor("position", dtype="float64", shape=(self.bounds[-1],))
+        replace = {each: pt.constant(value, dtype=each.dtype) for each, value in self.data.items()}
+        for i, (variable, shape) in enumerate(zip(variables, self.shapes, strict=True)):
+            first, last = self.bounds[i : i + 2].tolist()
+            piece = position[first:last].reshape(shape) if shape else position[first]
+            replace[variable] = piece.astype(variable.dtype)
+        outputs = clone_replace(outputs, replace, rebuild_strict=False)
+        return position, pt.concatenate([output.ravel() for output in outputs])
+
+    @cached_property
+    def problems(self) -> list[Any]:
+        """Each likelihood's SDE and data."""
+        pairs = zip(self.cohorts, self._observed, strict=True)
+        return [cohort.with_values(values) for cohort, values in pairs]
+
+    @cached_property
+    def _compiled(self) -> Any:
+        function = compile_function([self._graph[0]], [self._graph[1]], mode="NUMBA").vm.jit_fn
+        function.get_call_template((VECTOR,), {})  # compiles
+        (result,) = function.overloads.values()
+        return result
+
+    @property
+    def address(self) -> int:
+        """The address of the compiled map from a position to the terms, then the parameters."""
+        result = self._compiled
+        return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+    def ravel(self, point: dict[str, Any]) -> np.ndarray:
+        """Return a point's position."""
+        return np.concatenate([np.ravel(point[name]) for name in self.names], dtype=float)
+
+    def describe(self, coordinates: np.ndarray) -> str:
+        """Name the variables to which some coordinates belong."""
+        return ", ".join(repr(self.labels[i]) for i in np.unique(self.variable_of[coordinates]))
+
+    def check_data(self) -> None:
+        """Refuse to go on if the model's data have changed since they were frozen."""
+        for variable, value in self.data.items():
+            if not np.array_equal(variable.get_value(), value, equal_nan=True):
+                raise ValueError(
+                    f"The data {variable.name!r} have changed since this step was built. Build a "
+                    "new step after pm.set_data."
+                )

@@ -1,0 +1,145 @@
+"""The observed random variable: how it is drawn from, and its logp."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+
+from pymc_sdemem.model.cohort import Cohort
+from pymc_sdemem.model.estimator import LogLikelihood
+from pymc_sdemem.model.simulation import Simulator
+
+
+class Simulate(Op):
+    """Maps parameters and a seed to simulated observations."""
+
+    __props__ = ("cohort",)
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.cohort = cohort
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"cohort": self.cohort}
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self.cohort, self.cohort.records)
+
+    def make_node(self, params: Any, seed: Any) -> Apply:
+        """Give a vector along ``obs``."""
+        draws = pt.tensor(dtype="float64", shape=self.cohort.values.shape)
+        return Apply(self, [params, seed], [draws])
+
+    def draw(self, params: np.ndarray, seed: Any) -> np.ndarray:
+        """Simulate."""
+        rng, obs = np.random.default_rng(int(seed)), self.cohort.records.obs
+        draws = self._simulator.observations(params, self._simulator.states(params, rng), rng)
+        return draws[obs >= 0][np.argsort(obs[obs >= 0])]
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Simulate."""
+        outputs[0][0] = self.draw(*inputs)
+
+
+@register_funcify_and_cache_key(Simulate)
+def _for_numba(op: Simulate, **options: Any) -> tuple[Any, None]:
+    """Draw through Python, since the observations may have any PyMC distribution."""
+    draw = op.draw
+
+    @numba_njit
+    def simulate(params: np.ndarray, seed: np.ndarray) -> np.ndarray:
+        with numba.objmode(draws="float64[::1]"):
+            draws = draw(params, seed)
+        return draws
+
+    return simulate, None
+
+
+class SDEMEMRV(SymbolicRandomVariable):
+    """The observations of a cohort, given a matrix of parameters by subject."""
+
+    name = "sdemem"
+    extended_signature = "[rng],(p,m)->[rng],(n)"
+    _print_name = ("SDEMEM", "\\operatorname{SDEMEM}")
+    cohort: Cohort
+    log_likelihood: LogLikelihood
+
+    @classmethod
+    def create(cls, cohort: Cohort, params: Any) -> Any:
+        """Return the variable."""
+        rng = pytensor.shared(np.random.default_rng())
+        inputs = [rng.type(), params.type()]
+        next_rng, seed = pt.random.integers.make_node(inputs[0], None, 0, 2**62).outputs
+        op = cls(inputs=inputs, outputs=[next_rng, Simulate(cohort)(inputs[1], seed)])
+        op.cohort, op.log_likelihood = cohort, LogLikelihood(cohort)
+        return op(rng, params)
+
+    @property
+    def digest(self) -> str:
+        """A hash of the SDE and its data."""
+        return self.cohort.digest
+
+
+def likelihoods_of(model: pm.Model) -> list[Any]:
+    """List the model's `SDEMEMLikelihood` variables."""
+    found = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SDEMEMRV)]
+    if not found:
+        raise ValueError("The model has no SDEMEMLikelihood.")
+    return found
+
+
+def params_of(likelihood: Any) -> Any:
+    """Return a likelihood's matrix of parameters by subject; the last rows are ``x0``."""
+    return likelihood.owner.inputs[1]
+
+
+@_support_point.register(SDEMEMRV)
+def _support(op: SDEMEMRV, rv: Any, *inputs: Any) -> Any:
+    return pt.as_tensor(op.cohort.values)
+
+
+@_logprob.register(SDEMEMRV)
+def _logp(op: SDEMEMRV, values: Sequence[Any], rng: Any, params: Any, **options: Any) -> Any:
+    if user := _approximate_user(params):
+        warnings.warn(
+            f"{user} sees a particle estimate of the SDEMEM likelihood with fixed noise, so its "
+            "result is approximate. For the exact posterior, sample the variables that reach the "
+            "filter with pymc_sdemem.CWPM().",
+            UserWarning,
+            stacklevel=2,
+        )
+    return op.log_likelihood(params, values[0])
+
+
+def _approximate_user(params: Any) -> str | None:
+    """Name the caller, if it is a PyMC method that will treat the estimate as exact.
+
+    PyMC does not tell a distribution who wants its logp, so this looks up the call stack.
+    """
+    reaching = {variable.name for variable in ancestors([params]) if variable.owner is None}
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if not frame.f_globals.get("__name__", "").startswith("pymc."):
+            continue
+        if frame.f_code.co_name in ("find_MAP", "sample_smc"):
+            return f"pm.{frame.f_code.co_name}"
+        step, variables = frame.f_locals.get("self"), frame.f_locals.get("vars")
+        if isinstance(step, BlockedStep) and isinstance(variables, list | tuple):
+            names = {each.name for each in variables} & reaching
+            if names:
+                return f"{type(step).__name__}, on {', '.join(sorted(names))},"
+    return None
