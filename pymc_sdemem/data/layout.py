@@ -23,16 +23,17 @@ def find_header(rows: list[Row], header_line: int | None) -> int:
         raise ValueError(f"header_line={header_line} is an empty line, or is not in the file.")
     words = [_words(row) for row in rows[:_SAMPLE_ROWS]]
     numeric = [position for position, row in enumerate(words) if any(map(is_value, row))]
-    if not numeric:
+    if not numeric or max(map(len, words)) == 1:
         return max(range(len(words)), key=lambda position: len(words[position]))
     # Notes such as "Plate, 3" have numbers too, but are narrower than the data.
     typical = sorted(len(words[position]) for position in numeric)[len(numeric) // 2]
     width = len(rows[numeric[-1]].cells)
 
     def merit(position: int) -> tuple[bool, int, bool]:
+        """Rank by fitting the data, by distinct names, then by having no empty line below."""
         row = rows[position]
         fits = len(words[position]) <= width <= len(row.cells) + 1
-        return fits, len(set(words[position])), rows[position + 1].line == row.line + 1
+        return fits, len(set(words[position]) - MISSING), rows[position + 1].line == row.line + 1
 
     wide = [p for p in numeric if len(words[p]) >= typical]
     # A title may have a year in it, but is followed by a row of names as wide as the data.
@@ -69,8 +70,8 @@ def split_columns(
             )
     _refuse_second_header(header, body)
     _refuse_summary(body)
-    padded = (cells if len(cells) >= width else cells + [""] * width for _, cells in body)
-    columns = zip(names, zip(*padded, strict=False), strict=False)
+    padded = [cells if len(cells) >= width else cells + [""] * width for _, cells in body]
+    columns = [(name, [cells[i] for cells in padded]) for i, name in enumerate(names)]
     return [
         (name or f"Unnamed: {position}", cells)
         for position, (name, cells) in enumerate(columns)

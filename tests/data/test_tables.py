@@ -146,6 +146,11 @@ def test_row_names_from_r_do_not_shift_the_columns(read):
     assert frame.to_dict("list") == {"Unnamed: 0": [1, 2], "id": ["a b"] * 2, "y": [2.5, 3]}
 
 
+@pytest.mark.parametrize("content", ["id\n\na\n2\n", "id,y\n\na,NA\n2,1.5\n"])
+def test_a_first_row_without_numbers_is_not_taken_for_the_header(read, content):
+    assert read(content)["id"].tolist() == ["a", "2"]
+
+
 def test_a_header_of_numbers_must_be_pointed_out(read):
     content = "mouse,0,7\na,1.5,2.5\n"
     with pytest.raises(ValueError, match="header_line="):
