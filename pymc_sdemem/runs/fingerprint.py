@@ -1,0 +1,186 @@
+"""Deciding whether a checkpoint belongs to a run.
+
+Nothing here may depend on library versions or on how a graph prints, or an upgrade would orphan
+every checkpoint. A run is recognised by a *description* (names, shapes, hashes of the data and
+options) that must match exactly, and by *probes*: points, saved with the checkpoint, at which each
+term of the log-density must come out the same up to rounding.
+"""
+
+import contextlib
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import flatten_steps
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Variable
+
+Point = dict[str, np.ndarray]
+
+# A handful of evaluations do not repay compiling.
+_INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+_PROBE_SPREADS = (0.01, 0.1, 0.5)
+_STOCK_OPTIONS = (
+    "target_accept",
+    "max_treedepth",
+    "early_max_treedepth",
+    "adapt_step_size",
+    "Emax",
+    "path_length",
+    "tune_interval",
+    "transit_p",
+)
+_SECTIONS = {
+    "variables": "other free variables",
+    "data": "other data",
+    "likelihoods": "another SDE, data set or number of substeps",
+    "steps": "other step methods or step options",
+    "initvals": "other initvals",
+}
+
+
+def describe_run(model: pm.Model, step: Any, point: Point, initvals: Any) -> dict[str, Any]:
+    """Return the parts of a run's identity that must match exactly, as JSON values."""
+    data = {variable.name: _hash_array(variable.get_value()) for variable in _shared_data(model)}
+    for variable in model.observed_RVs:
+        observed = model.rvs_to_values[variable]
+        values = observed.data if hasattr(observed, "data") else observed.eval(mode=_INTERPRETED)
+        data[variable.name] = _hash_array(values)
+    return {
+        "variables": {
+            name: f"{value.dtype.name}{list(value.shape)}" for name, value in point.items()
+        },
+        "data": data,
+        "likelihoods": {
+            variable.name: variable.owner.op.digest
+            for variable in model.basic_RVs
+            if hasattr(variable.owner.op, "digest")
+        },
+        "steps": {
+            f"step {number}": _describe_method(method)
+            for number, method in enumerate(flatten_steps(step))
+        },
+        "initvals": _describe_initvals(initvals),
+    }
+
+
+def find_difference(saved: dict[str, Any], current: dict[str, Any]) -> str | None:
+    """Say how the description in a checkpoint differs from the current one, if it does."""
+    for section, phrase in _SECTIONS.items():
+        there, here = saved[section], current[section]
+        for name in sorted(there.keys() | here.keys()):
+            if there.get(name) != here.get(name):
+                return (
+                    f"{phrase}: {name!r} was {there.get(name, 'absent')} "
+                    f"and is now {here.get(name, 'absent')}"
+                )
+    return None
+
+
+def make_probes(model: pm.Model, point: Point) -> dict[str, Any]:
+    """Evaluate the log-density at points scattered around an initial point.
+
+    The initial point itself is too regular: at zero, a changed coefficient changes nothing.
+    """
+    rng = np.random.default_rng(0)
+    points = []
+    for spread in _PROBE_SPREADS:
+        probe = dict(point)
+        for name, value in point.items():
+            if value.dtype.kind == "f":
+                probe[name] = np.array(value + spread * rng.normal(size=value.shape), value.dtype)
+        points.append(probe)
+    points[-1] |= _draw_discrete(model, point)
+    return {"points": points, "terms": _evaluate_terms(model, points)}
+
+
+def find_probe_difference(model: pm.Model, probes: dict[str, Any]) -> str | None:
+    """Say which terms of the log-density differ from those in saved probes, if any do."""
+    saved, current = probes["terms"], _evaluate_terms(model, probes["points"])
+    single = any(value.dtype == np.float32 for value in probes["points"][0].values())
+    tolerance = 1e-4 if single else 1e-9
+    changed = [
+        repr(name)
+        for name in sorted(saved.keys() | current.keys())
+        if name not in saved
+        or name not in current
+        or not np.allclose(saved[name], current[name], tolerance, tolerance, equal_nan=True)
+    ]
+    return f"another model: the log-density of {', '.join(changed)} differs" if changed else None
+
+
+def _evaluate_terms(model: pm.Model, points: list[Point]) -> dict[str, np.ndarray]:
+    """Return the log-density of each variable, and of the potentials, at each point."""
+    terms = dict(
+        zip(
+            [variable.name for variable in model.basic_RVs],
+            model.logp(model.basic_RVs, sum=False),
+            strict=True,
+        )
+    )
+    if model.potentials:  # Potentials need not have names.
+        terms["the potentials"] = model.logp(model.potentials)
+    function = model.compile_fn(
+        [term.sum() for term in terms.values()],
+        inputs=model.value_vars,
+        mode=_INTERPRETED,
+        on_unused_input="ignore",
+    )
+    with np.errstate(all="ignore"):
+        table = np.array([function(point) for point in points], dtype=float)
+    return dict(zip(terms, table.T, strict=True))
+
+
+def _draw_discrete(model: pm.Model, point: Point) -> Point:
+    """Draw the discrete variables from their priors, as noise could take them off their support."""
+    drawn = {}
+    for value in model.discrete_value_vars:
+        # Flat parents and custom distributions cannot be drawn from.
+        with contextlib.suppress(NotImplementedError, ValueError):
+            draw = pm.draw(model.values_to_rvs[value], random_seed=0, mode=_INTERPRETED)
+            drawn[value.name] = np.array(draw, point[value.name].dtype)
+    return drawn
+
+
+def _shared_data(model: pm.Model) -> list[Any]:
+    return [variable for variable in model.data_vars if hasattr(variable, "get_value")]
+
+
+def _describe_method(method: Any) -> str:
+    options = [variable.name for variable in method.vars]
+    if hasattr(method, "fingerprint"):
+        options.append(method.fingerprint)
+    else:
+        for name in _STOCK_OPTIONS:
+            if isinstance(value := getattr(method, name, None), int | float | np.number):
+                options.append(f"{name}={float(value)!r}")
+        for name in ("potential", "proposal_dist"):
+            if hasattr(method, name):
+                options.append(type(getattr(method, name)).__name__)
+        if hasattr(getattr(method, "proposal_dist", None), "s"):
+            options.append(f"S={_hash_array(method.proposal_dist.s)}")
+        if "scaling" in getattr(method, "_untuned_settings", {}):
+            options.append(f"scaling={_hash_array(method._untuned_settings['scaling'])}")
+    return f"{type(method).__name__}({', '.join(options)})"
+
+
+def _describe_initvals(initvals: Any) -> dict[str, str]:
+    shared = initvals is None or isinstance(initvals, Mapping)
+    described = {}
+    for chain, values in enumerate([initvals] if shared else initvals):
+        for key, value in (values or {}).items():
+            name = getattr(key, "name", key) + ("" if shared else f" in chain {chain}")
+            if isinstance(value, Variable):
+                described[name] = "symbolic"
+            else:
+                described[name] = value if isinstance(value, str) else _hash_array(value)
+    return described
+
+
+def _hash_array(values: Any) -> str:
+    """Hash shape and values, whatever the dtype, byte order or layout in memory."""
+    array = np.asarray(values.toarray() if hasattr(values, "toarray") else values, dtype="<f8")
+    array = np.where(np.isnan(array), np.nan, array + 0.0).astype("<f8")
+    return hashlib.sha256(f"{list(array.shape)}".encode() + array.tobytes()).hexdigest()[:16]

@@ -1,0 +1,105 @@
+"""A run's dealings with its checkpoint: claim it, resume from it, and save to it on time."""
+
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+from pymc.util import RandomGeneratorState, random_generator_from_state
+
+from pymc_sdemem.runs.checkpoint import Checkpoint
+from pymc_sdemem.runs.errors import CheckpointError
+from pymc_sdemem.runs.fingerprint import (
+    describe_run,
+    find_difference,
+    find_probe_difference,
+    make_probes,
+)
+from pymc_sdemem.runs.segments import Draws, Position, Segment, join_draws
+from pymc_sdemem.runs.starts import Start
+
+
+def claim_checkpoint(
+    checkpoint: Checkpoint,
+    model: pm.Model,
+    start: Start,
+    *,
+    seed: RandomGeneratorState,
+    tune: int,
+    initvals: Any,
+) -> None:
+    """Begin the run in a new checkpoint, or make sure that an old one holds this very run."""
+    point = start.positions[0].point
+    run = {"tune": tune, "chains": len(start.positions)}
+    run |= describe_run(model, start.step, point, initvals)
+    if checkpoint.is_new:
+        checkpoint.begin(run, {"seed": seed, "probes": make_probes(model, point)})
+        return
+
+    origin = checkpoint.read_origin()
+    difference = (
+        _find_setting_difference(checkpoint.run, run)
+        or ("another random_seed" if _sample_of(origin["seed"]) != _sample_of(seed) else None)
+        or find_difference(checkpoint.run, run)
+        or find_probe_difference(model, origin["probes"])
+    )
+    if difference:
+        raise CheckpointError(
+            f"The checkpoint {checkpoint.path} is from a run with {difference}. "
+            "Repeat the original call to resume it, or choose another path to start a new run."
+        )
+
+
+def _find_setting_difference(saved: dict[str, Any], current: dict[str, Any]) -> str | None:
+    for name in ("tune", "chains"):
+        if saved[name] != current[name]:
+            return f"{name}={saved[name]}, not {current[name]}"
+    return None
+
+
+def _sample_of(seed: RandomGeneratorState) -> list[int]:
+    """Identify a seed by what it gives the first chain, since equal seeds have many spellings."""
+    return random_generator_from_state(seed).spawn(1)[0].bit_generator.random_raw(4).tolist()
+
+
+class Journal:
+    """Collects segments, and appends them to a checkpoint at least every `interval` seconds."""
+
+    def __init__(
+        self, checkpoint: Checkpoint, positions: Sequence[Position], interval: float
+    ) -> None:
+        self._checkpoint = checkpoint
+        self._positions = list(positions)
+        self._interval = interval
+        self._unsaved: list[Segment] = []
+        self._saved_at = time.monotonic()
+        self._save_failed = False
+
+    def add(self, segment: Segment) -> None:
+        """Keep a segment for the next save."""
+        self._unsaved.append(segment)
+
+    def save_if_due(self, next_chance: float) -> None:
+        """Save, unless there will still be time to in `next_chance` seconds."""
+        if time.monotonic() + next_chance >= self._saved_at + self._interval:
+            self.save()
+
+    def save(self) -> None:
+        """Save the segments collected since the last save."""
+        # A save that was cut short may or may not have been committed. Trying it again could
+        # overwrite files that the manifest now names.
+        if self._save_failed or not self._unsaved:
+            return
+        by_chain: dict[int, list[Draws]] = defaultdict(list)
+        for segment in self._unsaved:
+            by_chain[segment.end.chain].append(segment.draws)
+            self._positions[segment.end.chain] = segment.end
+        draws = [join_draws(parts) for parts in by_chain.values()]
+        now = time.monotonic()
+        seconds = self._checkpoint.seconds + now - self._saved_at
+
+        self._save_failed = True
+        self._checkpoint.append(draws, self._positions, seconds)
+        self._unsaved, self._saved_at = [], now
+        self._save_failed = False
