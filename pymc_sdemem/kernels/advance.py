@@ -52,9 +52,16 @@ def advance_kernel(
         proposal = PROPOSALS[proposal_name](interval, start, one_particle)
 
         def euler_step(index: Value, carried: Vector) -> Vector:
-            (squares, volume, exponent), state, memory = carried[:3], carried[3:][:d], carried[3:][d:]
+            (squares, volume, exponent), state, memory = (
+                carried[:3],
+                carried[3:][:d],
+                carried[3:][d:],
+            )
             drift, diffusion = interval.coefficients(state, index)
-            mean, noise = mx.add(state, drift, interval.step), mx.scaled(diffusion, interval.root_step)
+            mean, noise = (
+                mx.add(state, drift, interval.step),
+                mx.scaled(diffusion, interval.root_step),
+            )
             information, memory = proposal.expect(Step(index, mean, drift, diffusion), memory)
             twisted = twist(information, noise)
             z = [fields.normals[index * k + j, lane] for j in range(k)]

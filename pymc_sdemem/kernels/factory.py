@@ -181,7 +181,11 @@ def _aligned(*shape: int) -> np.ndarray:
 
 
 def _make_tile(problem: Problem, settings: Settings) -> Tile:
-    dynamics, count, per_tile = problem.dynamics, settings.particles, _tile_systems(problem, settings)
+    dynamics, count, per_tile = (
+        problem.dynamics,
+        settings.particles,
+        _tile_systems(problem, settings),
+    )
     d, longest = dynamics.states, int(np.diff(problem.start).max())
     belief, step_entries, record_entries = guide.entries(d)
     narrow, wide = (_round_up(n, _width(n)) for n in (per_tile, per_tile * count))

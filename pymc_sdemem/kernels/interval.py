@@ -50,7 +50,9 @@ class Interval:
         fields, columns = kernel.fields, Columns.of(dynamics)
         self.kernel, self.dynamics, self.lane = kernel, dynamics, lane
         blank = fields.table.shape[0] - 1
-        row = select(kernel.record < fields.length[lane], fields.first_row[lane] + kernel.record, blank)
+        row = select(
+            kernel.record < fields.length[lane], fields.first_row[lane] + kernel.record, blank
+        )
         offsets = row * fields.table.shape[1]
 
         def read(first: int, count: int) -> Vector:
@@ -109,9 +111,13 @@ class Interval:
         for y, residual, variance in zip(self.observed, outputs[::2], outputs[1::2], strict=True):
             usable = y.equals(y) & (variance.value > 0.0) & (variance.value < math.inf)
             usable &= is_finite(residual.value + sum(residual.slopes))
-            gradient = [-s if isinstance(s, float) else select(usable, -s, 0.0) for s in residual.slopes]
+            gradient = [
+                -s if isinstance(s, float) else select(usable, -s, 0.0) for s in residual.slopes
+            ]
             precision = 1.0 / select(usable, variance.value, math.inf)
-            measurements.append(Measurement(select(usable, residual.value, 0.0), gradient, precision))
+            measurements.append(
+                Measurement(select(usable, residual.value, 0.0), gradient, precision)
+            )
         return measurements
 
     def information(self, state: Vector, prior: Information | None = None) -> Information:

@@ -83,7 +83,9 @@ def draw_paths(filter: Filter, tile: Tile) -> None:
     lanes, count, slot = tile.particles, filter.particles, tile.reference
     for system in range(tile.count):
         for i in range(count):
-            tile.weight[i] = tile.past_log_weight[lanes.length[system * count] - 1, system * count + i]
+            tile.weight[i] = tile.past_log_weight[
+                lanes.length[system * count] - 1, system * count + i
+            ]
         _, total = exponentiate(tile.weight, count)
         uniform = uniform_at(derive_key(filter.path_key, tile.subject[system]), 3)
         slot[system] = pick(tile.weight, count, uniform * total)

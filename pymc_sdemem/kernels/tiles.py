@@ -48,7 +48,10 @@ def load_tile(filter: Filter, tile: Tile, number: int) -> None:
     first, replicates = number * filter.tile_systems, filter.loglik.shape[0]
     tile.count = min(filter.tile_systems, filter.loglik.size - first)
     for system in range(tile.count):
-        subject, replicate = filter.order[(first + system) // replicates], (first + system) % replicates
+        subject, replicate = (
+            filter.order[(first + system) // replicates],
+            (first + system) % replicates,
+        )
         tile.subject[system], tile.replicate[system], tile.total[system] = subject, replicate, 0.0
         filter.failed[replicate, subject] = 0
         if filter.conditional:
@@ -109,7 +112,11 @@ def draw_uniforms(filter: Filter, tile: Tile, system: int, record: int) -> None:
 def store_noise(filter: Filter, tile: Tile, system: int, record: int) -> None:
     """Store the normals and uniforms that a system used at `record`, if it has a target."""
     side = filter.noise.target[filter.unit[tile.subject[system]]]
-    first, normals, stored = system * filter.particles, tile.particles.normals, filter.stored_normals
+    first, normals, stored = (
+        system * filter.particles,
+        tile.particles.normals,
+        filter.stored_normals,
+    )
     row = tile.particles.first_row[first] + record
     for i in range(filter.particles if side >= 0 else 0):
         filter.stored_uniforms[side, row, i] = tile.uniforms[first + i]

@@ -102,8 +102,9 @@ class LogLikelihood(Op):
 
     def make_node(self, params: Any, values: Any) -> Apply:
         """Take parameters by (parameter, subject), and values along ``obs``."""
-        shapes = (self.cohort.trace.dynamics.params, len(self.cohort.panel.subjects)), (
-            len(self.cohort.values),
+        shapes = (
+            (self.cohort.trace.dynamics.params, len(self.cohort.panel.subjects)),
+            (len(self.cohort.values),),
         )
         inputs = [
             pt.specify_shape(pt.cast(each, "float64"), shape)

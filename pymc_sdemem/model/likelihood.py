@@ -23,8 +23,14 @@ SIGMA = ("sigma",)
 
 def check_count(name: str, value: Any, most: int, least: int = 1) -> int:
     """Refuse anything but a whole number in range."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise ValueError(f"`{name}` must be a whole number from {least} to {most:,}; got {value!r}.")
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise ValueError(
+            f"`{name}` must be a whole number from {least} to {most:,}; got {value!r}."
+        )
     return int(value)
 
 
@@ -124,7 +130,9 @@ def SDEMEMLikelihood(
 
 
 def _label(key: Any) -> str:
-    return f"params[{key!r}]" if isinstance(key, str) else f"sigma[{key[1]}]" if key[1:] else "sigma"
+    return (
+        f"params[{key!r}]" if isinstance(key, str) else f"sigma[{key[1]}]" if key[1:] else "sigma"
+    )
 
 
 def _named_values(params: Any, sigma: Any, data: Panel) -> dict[Any, Any]:
@@ -155,7 +163,9 @@ def _gaussian_error(symbols: Symbols, data: Panel) -> Callable[..., Any]:
             f"state(s) and {len(data.channels)} column(s). Say what is measured, as in "
             "observe=lambda x, s: pm.Normal.dist(x[0], s)."
         )
-    scales = [symbols.params.get((*SIGMA, i), symbols.params.get(SIGMA)) for i in range(len(states))]
+    scales = [
+        symbols.params.get((*SIGMA, i), symbols.params.get(SIGMA)) for i in range(len(states))
+    ]
     return lambda: list(map(pm.Normal.dist, states, scales))
 
 

@@ -61,7 +61,9 @@ def find_structure(
     term_unit = [max((unit[i] for i in reach.coordinates), default=SHARED) for reach in terms]
     entangled = eligible & (unit == SHARED) & (looked_own | (wide & reaches_filter))
     family = _families(reaches, unit)
-    return Structure(unit, np.array(term_unit, int), reaches_filter, reaches_path, entangled, family)
+    return Structure(
+        unit, np.array(term_unit, int), reaches_filter, reaches_path, entangled, family
+    )
 
 
 def _adopt_latent_effects(terms: list[Reach], unit: np.ndarray) -> None:

@@ -67,7 +67,9 @@ class Target:
         term_reaches = [reach for i in np.flatnonzero(matters) for reach in found[i].flat]
         parameters = self._parameters(found[len(terms) :])
         self.structure = find_structure(term_reaches, parameters, self.variable_of, eligible)
-        self._graph = self._join(variables, [*(terms[i] for i in np.flatnonzero(matters)), *matrices])
+        self._graph = self._join(
+            variables, [*(terms[i] for i in np.flatnonzero(matters)), *matrices]
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_compiled", "problems")}

@@ -74,7 +74,9 @@ def apply_scalar(function: str | PythonFunction, *arguments: Any) -> Any:
     if kernel is None:
         if isinstance(function, str):
             with np.errstate(all="ignore"):
-                return float((getattr(np, function, None) or getattr(special, function))(*arguments))
+                return float(
+                    (getattr(np, function, None) or getattr(special, function))(*arguments)
+                )
         return function(*arguments)
     symbol, padding = _resolve(kernel, function, len(arguments))
     declared = kernel.declare(symbol, DOUBLE, [DOUBLE] * len(arguments) + [p.type for p in padding])
