@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_sdemem.kernels import advance, guide
-from pymc_sdemem.kernels.filtering import run_in_one_thread
+from pymc_sdemem.kernels.filtering import run_share
 from pymc_sdemem.kernels.layout import KALMAN, MEAN_PATH, PARTICLES, Filter, Lanes, Noise, Tile
 from pymc_sdemem.kernels.program import Dynamics
-from pymc_sdemem.kernels.threads import threaded_runner
 from pymc_sdemem.native.linker import link
 from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.native.simd import Kernel
+from pymc_sdemem.native.threads import Crew
 
 MAX_PARTICLES = 1_000_000
 MAX_SUBSTEPS = 100_000
@@ -21,8 +21,10 @@ MAX_BYTES = 2 * 2**30
 #: Resample when the effective share of the particles falls below this.
 THRESHOLD = 0.6
 TILE_LANES = 128
-#: Threads pay for their start-up only above this much work each; see `count_work`.
-WORK_PER_THREAD = 3e6
+#: Roughly what `count_work` counts in a microsecond, on a recent core.
+MICROSECOND = 45_000
+#: A thread pays only for this much work in a run.
+WORK_PER_THREAD = 100 * MICROSECOND
 
 _ADDRESSES: dict[Any, int] = {}
 
@@ -71,7 +73,7 @@ def _tile_systems(problem: Problem, settings: Settings) -> int:
 
 
 def count_work(problem: Problem, settings: Settings) -> float:
-    """Count the work of one run, in additions per lane; ten thousand take about a microsecond."""
+    """Count the work of one run, in additions per lane."""
     dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
     d, k, sde = dynamics.states, dynamics.noises, dynamics.sde.cost()
     lengths = np.repeat(np.sort(np.diff(problem.start))[::-1], settings.replicates)
@@ -91,6 +93,12 @@ def count_work(problem: Problem, settings: Settings) -> float:
         return kalman * lane_records(1)
     work = (problem.substeps * step + record) * lane_records(settings.particles)
     return work + (settings.proposal == "guided") * 1.6 * kalman * lane_records(1)
+
+
+def count_threads(problem: Problem, settings: Settings, most: int) -> int:
+    """Count the threads that a filter can keep busy."""
+    tiles = -(-(len(problem.start) - 1) * settings.replicates // _tile_systems(problem, settings))
+    return int(max(1, min(most, tiles, count_work(problem, settings) // WORK_PER_THREAD)))
 
 
 def count_bytes(problem: Problem, settings: Settings) -> tuple[int, int]:
@@ -124,16 +132,16 @@ def make_noise(units: int) -> Noise:
     return Noise(key=np.zeros(units), source=nowhere, target=nowhere.copy(), keep=np.ones(units))
 
 
-def make_filter(problem: Problem, settings: Settings, threads: int = 1) -> Filter:
+def make_filter(problem: Problem, settings: Settings, crew: Crew | None = None) -> Filter:
     """Build a filter. Set its `params` and `noise.key`, then pass it to `run_filter`."""
     check_memory(problem, settings)
     dynamics, subjects, records = problem.dynamics, len(problem.start) - 1, problem.start[-1]
     count, per_tile = settings.particles, _tile_systems(problem, settings)
     narrow, wide = _width(per_tile), _width(per_tile * count)
-    threads = int(max(1, min(threads, count_work(problem, settings) // WORK_PER_THREAD)))
+    threads = count_threads(problem, settings, crew.threads) if crew else 1
     normals, noisy = problem.substeps * dynamics.noises, dynamics.noisy_states()
     filter = Filter(
-        run=address_of(run_in_one_thread) if threads == 1 else threaded_runner(threads),
+        run_share=address_of(run_share),
         tiles=[_make_tile(problem, settings) for _ in range(threads)],
         method=settings.method,
         particles=count,
@@ -151,6 +159,8 @@ def make_filter(problem: Problem, settings: Settings, threads: int = 1) -> Filte
         loglik=np.zeros((settings.replicates, subjects)),
         failed=np.zeros((settings.replicates, subjects)),
     )
+    if crew:
+        filter.crew, filter.own_address = crew, filter.address
     if settings.method == KALMAN:
         filter.kalman = _kernel(guide.kalman_kernel, dynamics, narrow, False)
         return filter

@@ -18,6 +18,7 @@ from pymc_sdemem.kernels.tiles import (
     store_noise,
 )
 from pymc_sdemem.native.routines import call, helper, routine
+from pymc_sdemem.native.threads import share_out
 
 
 @routine
@@ -124,12 +125,9 @@ def run_share(filter: Filter, thread: int, threads: int) -> None:
 
 
 @routine
-def run_in_one_thread(filter: Filter) -> None:
-    """Run every tile."""
-    run_share(filter, 0, 1)
-
-
-@routine
 def run_filter(filter: Filter) -> None:
-    """Estimate each system's log-likelihood, on as many threads as the filter has."""
-    call(filter.run, (filter,))
+    """Estimate each system's log-likelihood. The result does not depend on the threads."""
+    if len(filter.tiles) == 1:
+        run_share(filter, 0, 1)
+    else:
+        share_out(filter.crew, filter.run_share, filter.own_address, len(filter.tiles))

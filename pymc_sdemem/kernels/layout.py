@@ -12,6 +12,7 @@ import numpy as np
 from pymc_sdemem.data import Records
 from pymc_sdemem.kernels.program import Dynamics
 from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Floats4, Ints, Ints2, Struct
+from pymc_sdemem.native.threads import Crew
 
 #: What a run computes: a particle estimate, the observations' density along the proposal's
 #: noise-free path, or the extended Kalman filter's approximation.
@@ -81,7 +82,9 @@ class Noise(Struct):
 class Filter(Struct):
     """A filter's settings, inputs and outputs."""
 
-    run: int  # address of the function that runs every tile
+    crew: Crew
+    own_address: int
+    run_share: int  # address of the function that the crew runs
     fill_normals: int  # addresses of kernels, or 0 where they are not needed
     advance: int
     kalman: int
@@ -114,7 +117,7 @@ class Filter(Struct):
     loglik: Floats2  # (replicate, subject)
     failed: Ints2
     running_loglik: Floats  # by record, if not empty
-    effective_share: Floats
+    effective_share: Floats  # likewise; needs `running_loglik`
     path_noise: Floats2  # (record, normal): the noise that drives the path up to the record
     path_state: Floats2
 

@@ -61,7 +61,7 @@ def load_tile(filter: Filter, tile: Tile, number: int) -> None:
     if filter.advance:
         _load_lanes(filter, tile, tile.particles, filter.particles)
         for lane in range(tile.count * filter.particles):
-            tile.log_weight[lane] = 0.0
+            tile.log_weight[lane], tile.particles.pinned[lane] = 0.0, 0
 
 
 @routine

@@ -112,11 +112,15 @@ class LogLikelihood(Op):
         ]
         return Apply(self, inputs, [inputs[1].type()])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+    def run(self, params: np.ndarray, values: np.ndarray) -> Estimate:
         """Run the filter, unless the inputs are the last ones."""
-        self.estimate.params[:], self.estimate.values[:] = inputs
+        self.estimate.params[:], self.estimate.values[:] = params, values
         _update(self.estimate)
-        outputs[0][0] = self.estimate.result.copy()
+        return self.estimate
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        """Estimate each observation's share."""
+        outputs[0][0] = self.run(*inputs).result.copy()
 
     def pullback(self, *arguments: Any) -> list[Any]:
         """Refuse: a particle estimate has no usable gradient."""

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 import pytensor
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -67,6 +68,14 @@ def interpret(algebra: Algebra, outputs: Sequence[Any], given: dict[Any, Any]) -
             results = _apply(algebra, node, [value_of(each) for each in node.inputs])
             values.update(zip(node.outputs, results, strict=True))
     return [np.asarray(value_of(output)) for output in outputs]
+
+
+def evaluate(outputs: Sequence[Any], given: dict[Any, Any]) -> list[np.ndarray]:
+    """Evaluate `outputs` once from plain values, without the cost of optimising the graph."""
+    mode = Mode(linker="py", optimizer=None)
+    function = pytensor.function(list(given), list(outputs), mode=mode, on_unused_input="ignore")
+    with np.errstate(all="ignore"):
+        return list(function(*given.values()))
 
 
 def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:

@@ -53,6 +53,9 @@ class Target:
         self.variable_of = np.repeat(np.arange(len(sizes)), sizes)
         self.owned = np.array([variable in own for variable in variables])[self.variable_of]
 
+        self.start = self.ravel(point)
+        self.is_discrete = np.array(["float" not in v.dtype for v in variables])[self.variable_of]
+
         terms = prior_terms(model, likelihoods)
         matrices = model.replace_rvs_by_values([params_of(rv) for rv in likelihoods])
         graph = ancestors([*terms, *matrices, *observed])
@@ -66,6 +69,7 @@ class Target:
         eligible = self.owned & (np.array([v.ndim > 0 for v in variables])[self.variable_of])
         term_reaches = [reach for i in np.flatnonzero(matters) for reach in found[i].flat]
         parameters = self._parameters(found[len(terms) :])
+        self.param_unit = np.array([parameter.unit for parameter in parameters])
         self.structure = find_structure(term_reaches, parameters, self.variable_of, eligible)
         self._graph = self._join(
             variables, [*(terms[i] for i in np.flatnonzero(matters)), *matrices]
@@ -114,6 +118,44 @@ class Target:
     def ravel(self, point: dict[str, Any]) -> np.ndarray:
         """Return a point's position."""
         return np.concatenate([np.ravel(point[name]) for name in self.names], dtype=float)
+
+    def update(self, point: dict[str, Any], position: np.ndarray) -> dict[str, Any]:
+        """Return a copy of a point, with the owned variables taken from a position."""
+        point, bounds = dict(point), self.bounds.tolist()
+        for name, shape, first, last in zip(
+            self.names, self.shapes, bounds, bounds[1:], strict=False
+        ):
+            if last > first and self.owned[first]:
+                point[name] = (
+                    position[first:last].reshape(shape).astype(np.result_type(point[name]))
+                )
+        return point
+
+    def split_params(self, params: np.ndarray) -> list[np.ndarray]:
+        """Split the raveled parameters into each likelihood's matrix."""
+        sizes = [each.trace.dynamics.params * len(each.panel.subjects) for each in self.cohorts]
+        parts = np.split(params, np.cumsum(sizes)[:-1])
+        return [part.reshape(-1, len(units)) for part, units in zip(parts, self.units, strict=True)]
+
+    def check_ownership(self, step: str) -> None:
+        """Refuse a set of variables that a particle step cannot sample exactly."""
+        reaches = self.structure.reaches_filter
+        if (discrete := self.is_discrete & reaches).any():
+            raise ValueError(
+                f"The discrete variable {self.describe(discrete)} reaches the particle filter, and "
+                f"{step} moves only continuous variables. Fit each of its values separately, or "
+                "replace it by a continuous variable."
+            )
+        if (discrete := self.is_discrete & self.owned).any():
+            raise ValueError(
+                f"{step} cannot move the discrete variable {self.describe(discrete)}. List the "
+                "continuous variables in `vars`, and pm.sample will give the rest to other steps."
+            )
+        if (left := reaches & ~self.owned).any():
+            raise ValueError(
+                f"{step} must hold every variable that reaches the particle filter, but `vars` "
+                f"leaves out {self.describe(left)}. Another step would not sample those exactly."
+            )
 
     def describe(self, coordinates: np.ndarray) -> str:
         """Name the variables to which some coordinates belong."""

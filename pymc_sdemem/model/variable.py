@@ -1,7 +1,5 @@
 """The observed random variable: how it is drawn from, and its logp."""
 
-import inspect
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -13,12 +11,11 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
-from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
+from pymc_sdemem.model.callers import refuse_zero_start, warn_if_taken_as_exact
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.estimator import LogLikelihood
 from pymc_sdemem.model.simulation import Simulator
@@ -114,32 +111,6 @@ def _support(op: SDEMEMRV, rv: Any, *inputs: Any) -> Any:
 
 @_logprob.register(SDEMEMRV)
 def _logp(op: SDEMEMRV, values: Sequence[Any], rng: Any, params: Any, **options: Any) -> Any:
-    if user := _approximate_user(params):
-        warnings.warn(
-            f"{user} sees a particle estimate of the SDEMEM likelihood with fixed noise, so its "
-            "result is approximate. For the exact posterior, sample the variables that reach the "
-            "filter with pymc_sdemem.CWPM().",
-            UserWarning,
-            stacklevel=2,
-        )
+    warn_if_taken_as_exact(params)
+    refuse_zero_start(op.log_likelihood, params, values[0])
     return op.log_likelihood(params, values[0])
-
-
-def _approximate_user(params: Any) -> str | None:
-    """Name the caller, if it is a PyMC method that will treat the estimate as exact.
-
-    PyMC does not tell a distribution who wants its logp, so this looks up the call stack.
-    """
-    reaching = {variable.name for variable in ancestors([params]) if variable.owner is None}
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if not frame.f_globals.get("__name__", "").startswith("pymc."):
-            continue
-        if frame.f_code.co_name in ("find_MAP", "sample_smc"):
-            return f"pm.{frame.f_code.co_name}"
-        step, variables = frame.f_locals.get("self"), frame.f_locals.get("vars")
-        if isinstance(step, BlockedStep) and isinstance(variables, list | tuple):
-            names = {each.name for each in variables} & reaching
-            if names:
-                return f"{type(step).__name__}, on {', '.join(sorted(names))},"
-    return None

@@ -13,6 +13,7 @@ from typing import Any, Protocol
 import cloudpickle
 from threadpoolctl import threadpool_limits
 
+from pymc_sdemem.native.threads import available_cores
 from pymc_sdemem.runs.runner import Runner
 from pymc_sdemem.runs.segments import Position, Segment
 
@@ -33,20 +34,13 @@ class Pool(Protocol):
         """Abandon the unfinished segments and release everything."""
 
 
-def count_cores() -> int:
-    """Return the number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 def open_local_pool(runner: Runner, processes: int, mp_ctx: Any) -> Pool:
     """Return a pool that runs this many chains at once, and share the cores between them."""
     if multiprocessing.current_process().daemon:
         # A worker of some other pool: it may not have children, and has its share of the cores.
         runner.allow_cores(1)
         return InlinePool(runner)
-    cores_each = max(1, count_cores() // max(1, processes))
+    cores_each = max(1, available_cores() // max(1, processes))
     runner.allow_cores(cores_each)
     if processes <= 1:
         return InlinePool(runner)

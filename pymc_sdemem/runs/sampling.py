@@ -12,11 +12,12 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 from pymc.util import get_random_generator, get_state_from_generator
 
+from pymc_sdemem.native.threads import available_cores
 from pymc_sdemem.runs.checkpoint import Checkpoint
 from pymc_sdemem.runs.cluster import DaskPool, check_client
 from pymc_sdemem.runs.driver import complete_chains
 from pymc_sdemem.runs.journal import Journal, claim_checkpoint
-from pymc_sdemem.runs.pools import Pool, count_cores, open_local_pool
+from pymc_sdemem.runs.pools import Pool, open_local_pool
 from pymc_sdemem.runs.progress import ProgressBars
 from pymc_sdemem.runs.runner import Runner
 from pymc_sdemem.runs.segments import Position
@@ -122,7 +123,7 @@ def sample(
     draws, tune = _check_count("draws", draws, 0), _check_count("tune", tune, 0)
     if draws + tune == 0:
         raise ValueError("Expected draws or tune to be positive; got 0 for both.")
-    cores = min(4, count_cores()) if cores is None else _check_count("cores", cores, 1)
+    cores = min(4, available_cores()) if cores is None else _check_count("cores", cores, 1)
     if chains is not None:
         chains = _check_count("chains", chains, 1)
     if not (isinstance(checkpoint_every, numbers.Real) and float(checkpoint_every) >= 0):

@@ -1,0 +1,69 @@
+"""Helping the parts of PyMC that ask for the likelihood's logp.
+
+PyMC does not tell a distribution who wants its logp, so this looks up the call stack. If PyMC
+changes, a warning or a detail in an error is lost, and nothing else.
+"""
+
+import inspect
+import warnings
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.traversal import ancestors
+
+from pymc_sdemem.model.diagnosis import explain_zero_likelihood
+from pymc_sdemem.model.estimator import LogLikelihood
+from pymc_sdemem.model.interpreter import evaluate
+
+
+def _pymc_frames() -> Iterator[FrameType]:
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__", "").startswith("pymc."):
+            yield frame
+
+
+def _approximate_user(frame: FrameType, reaching: set[str]) -> str | None:
+    if frame.f_code.co_name in ("find_MAP", "sample_smc"):
+        return f"pm.{frame.f_code.co_name}"
+    step, variables = frame.f_locals.get("self"), frame.f_locals.get("vars")
+    if not (isinstance(step, BlockedStep) and isinstance(variables, list | tuple)):
+        return None
+    names = {each.name for each in variables} & reaching
+    return f"{type(step).__name__}, on {', '.join(sorted(names))}," if names else None
+
+
+def warn_if_taken_as_exact(params: Any) -> None:
+    """Warn if the caller is a PyMC method that will treat the estimate as exact."""
+    reaching = {variable.name for variable in ancestors([params]) if variable.owner is None}
+    for user in filter(None, (_approximate_user(frame, reaching) for frame in _pymc_frames())):
+        warnings.warn(
+            f"{user} sees a particle estimate of the SDEMEM likelihood with fixed noise, so its "
+            "result is approximate. For the exact posterior, sample the variables that reach the "
+            "filter with pymc_sdemem.CWPM().",
+            UserWarning,
+            stacklevel=3,
+        )
+        return
+
+
+def refuse_zero_start(op: LogLikelihood, params: Any, values: Any) -> None:
+    """If PyMC is checking a start, and would find only ``-inf``, name the subject and time."""
+    frames = {frame.f_code.co_name: frame for frame in _pymc_frames()}
+    if "check_start_vals" not in frames or "point_logps" not in frames:
+        return
+    point = frames["point_logps"].f_locals.get("point") or {}
+    inputs = [each for each in ancestors([params, values]) if each.owner is None]
+    given = {each: np.asarray(point[each.name]) for each in inputs if each.name in point}
+    try:
+        matrix, observed = evaluate([params, values], given)
+    except (AttributeError, ValueError):  # PyMC's own check will say what is wrong
+        return
+    filter = op.run(matrix, observed).filter
+    for subject in np.flatnonzero(filter.loglik[0] == -np.inf):
+        arguments = op.cohort, matrix, int(subject), "guided", filter.particles
+        raise SamplingError(explain_zero_likelihood(*arguments))

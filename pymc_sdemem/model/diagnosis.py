@@ -1,0 +1,27 @@
+"""Saying where, and why, a likelihood is zero."""
+
+import numpy as np
+
+from pymc_sdemem.kernels.factory import Settings, make_filter
+from pymc_sdemem.kernels.filtering import run_filter
+from pymc_sdemem.model.cohort import Cohort
+
+
+def explain_zero_likelihood(
+    cohort: Cohort, params: np.ndarray, subject: int, proposal: str, particles: int
+) -> str:
+    """Name the record at which a subject loses its last particle."""
+    filter, records = make_filter(cohort.problem, Settings(proposal, particles)), cohort.records
+    filter.params[0], filter.noise.key[:] = params, np.arange(params.shape[1])
+    filter.running_loglik = np.zeros(len(records.time))
+    run_filter(filter)
+    first, last = records.start[subject : subject + 2]
+    time = records.time[first + np.argmin(filter.running_loglik[first:last])]
+    cause = "the observation has zero density under"
+    if filter.failed[0, subject]:
+        cause = "the state or the density overflows, or is NaN, for"
+    return (
+        f"The likelihood is zero at the starting point: for subject "
+        f"{cohort.panel.subjects.tolist()[subject]!r} at time {time:g}, {cause} all {particles} "
+        "particles. Check that record and the model, or give `initvals` nearer the data."
+    )

@@ -1,0 +1,170 @@
+"""A Gaussian approximation of each unit's effects, given the other coordinates.
+
+Newton's method climbs the log prior plus a deterministic surrogate of the log-likelihood. It takes
+its derivatives from a stencil one standard deviation wide: the centre, a step each way along each
+axis, and one along each pair of axes. All units share each evaluation of the prior.
+
+It always starts from the frozen anchor and takes a fixed number of steps. The result is thus a
+function of the other coordinates alone, which is what keeps the moves that use it exact.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_sdemem.moves.density import evaluate_prior, load_params, run_bank
+from pymc_sdemem.moves.standard import place
+from pymc_sdemem.moves.state import Chain, Fit, Laplace, State
+from pymc_sdemem.native.routines import copy_into, helper, routine
+
+#: Curvatures below this count as this, which limits how fast the scale can grow.
+LEAST_CURVATURE = 0.06
+#: The longest first step, in standard deviations.
+FIRST_RADIUS = 5.0
+
+
+def make_stencil(effects: int) -> np.ndarray:
+    """List the stencil's points."""
+    axes = np.eye(effects)
+    pairs = [axes[i] + axes[j] for i in range(effects) for j in range(i)]
+    return np.vstack([np.zeros((1, effects)), axes, -axes, *pairs])
+
+
+@helper
+def _value(laplace: Laplace, point: int, unit: int, with_data: bool) -> float:
+    data = laplace.surrogate.loglik[point, unit] if with_data else 0.0
+    return laplace.prior[point, unit] + data
+
+
+@routine
+def _factor_precision(laplace: Laplace, unit: int, with_data: bool) -> None:
+    """Find the lower triangular ``G`` for which ``G.T @ G`` is minus the Hessian."""
+    root, count, width = laplace.precision, laplace.group.count[unit], laplace.stencil.shape[1]
+    middle = _value(laplace, 0, unit, with_data)
+    for i in range(count - 1, -1, -1):
+        ahead = _value(laplace, 1 + i, unit, with_data)
+        for j in range(i, -1, -1):
+            if j == i:
+                entry = 2.0 * middle - ahead - _value(laplace, 1 + width + i, unit, with_data)
+            else:
+                both = _value(laplace, 1 + 2 * width + i * (i - 1) // 2 + j, unit, with_data)
+                entry = ahead + _value(laplace, 1 + j, unit, with_data) - both - middle
+            for later in range(i + 1, count):
+                entry -= root[later, i] * root[later, j]
+            root[i, j] = (
+                math.sqrt(max(abs(entry), LEAST_CURVATURE)) if j == i else entry / root[i, i]
+            )
+
+
+@helper
+def _divide(factor: np.ndarray, root: np.ndarray, count: int) -> None:
+    """Replace `factor` by ``factor @ inv(root)``."""
+    for i in range(count):
+        for j in range(i, -1, -1):
+            for later in range(j + 1, i + 1):
+                factor[i, j] -= factor[i, later] * root[later, j]
+            factor[i, j] /= root[j, j]
+
+
+@routine
+def _newton_step(chain: Chain, laplace: Laplace, fit: Fit, unit: int) -> None:
+    count, width = laplace.group.count[unit], laplace.stencil.shape[1]
+    root, step, length = laplace.precision, chain.standard[0], 0.0
+    _factor_precision(laplace, unit, True)
+    for i in range(count - 1, -1, -1):
+        rise = _value(laplace, 1 + i, unit, True) - _value(laplace, 1 + width + i, unit, True)
+        for later in range(i + 1, count):
+            rise -= 2.0 * root[later, i] * step[later]
+        step[i] = 0.5 * rise / root[i, i]
+    for i in range(count):
+        for j in range(i):
+            step[i] -= root[i, j] * step[j]
+        step[i] /= root[i, i]
+        length += step[i] ** 2
+    if not length < math.inf:
+        return
+    share = min(1.0, laplace.radius[unit] / math.sqrt(length))
+    laplace.radius[unit] *= 4.0 if share < 1.0 else 1.0
+    for i in range(count):
+        laplace.last_centre[unit, i] = fit.centre[unit, i]
+        for j in range(i + 1):
+            fit.centre[unit, i] += share * fit.factor[unit, i, j] * step[j]
+    _divide(fit.factor[unit], root, count)
+
+
+@routine
+def _improve(chain: Chain, laplace: Laplace, fit: Fit, unit: int) -> None:
+    """Take a Newton step; or go back, if the last one fell; or narrow a stencil that fails."""
+    middle, total = _value(laplace, 0, unit, True), 0.0
+    for point in range(laplace.stencil.shape[0]):
+        total += _value(laplace, point, unit, True)
+    has_fallen = laplace.best[unit] > -math.inf and not middle > laplace.best[unit] - 1.0
+    if not has_fallen and abs(total) < 1e100:
+        laplace.best[unit] = middle
+        _newton_step(chain, laplace, fit, unit)
+        return
+    laplace.radius[unit] = FIRST_RADIUS
+    for i in range(laplace.group.count[unit]):
+        if has_fallen:
+            fit.centre[unit, i] += 0.7 * (laplace.last_centre[unit, i] - fit.centre[unit, i])
+        for j in range(i + 1 if not has_fallen and abs(middle) < 1e100 else 0):
+            fit.factor[unit, i, j] *= 0.2
+
+
+@routine
+def _take_prior_variances(laplace: Laplace, fit: Fit, unit: int) -> None:
+    """Give the fit the paper's L-ODE covariance: a share of the prior's variances."""
+    count, factor = laplace.group.count[unit], fit.factor[unit]
+    _factor_precision(laplace, unit, False)
+    copy_into(factor, laplace.group.anchor.factor[unit])
+    _divide(factor, laplace.precision, count)
+    for i in range(count):
+        variance = 0.0
+        for j in range(i + 1):
+            variance += factor[i, j] ** 2
+            factor[i, j] = 0.0
+        fallback = laplace.group.anchor.factor[unit, i, i]
+        is_sound = 0.0 < variance < math.inf
+        factor[i, i] = math.sqrt(laplace.prior_share * variance) if is_sound else fallback
+
+
+@routine
+def _evaluate_stencil(chain: Chain, laplace: Laplace, fit: Fit) -> None:
+    """Evaluate the prior on the stencil, and load the surrogate."""
+    for point in range(laplace.stencil.shape[0]):
+        copy_into(chain.standard[0, : laplace.stencil.shape[1]], laplace.stencil[point])
+        for unit in range(len(laplace.best)):
+            place(chain, laplace.group, fit, chain.probe, unit)
+        evaluate_prior(chain, chain.probe)
+        copy_into(laplace.prior[point], chain.probe.unit_logp)
+        load_params(laplace.surrogate, point, chain.probe)
+
+
+@routine
+def fit_effects(chain: Chain, laplace: Laplace, state: State, fit: Fit) -> None:
+    """Fit the effects in `laplace`, given the rest of the state's position."""
+    units, anchor = len(laplace.best), laplace.group.anchor
+    copy_into(chain.probe.position, state.position)
+    copy_into(fit.centre, anchor.centre)
+    copy_into(fit.factor, anchor.factor)
+    copy_into(laplace.last_centre, anchor.centre)
+    for unit in range(units):
+        laplace.best[unit], laplace.radius[unit] = -math.inf, FIRST_RADIUS
+    for _ in range(laplace.iterations):
+        _evaluate_stencil(chain, laplace, fit)
+        run_bank(laplace.surrogate)
+        for unit in range(units):
+            _improve(chain, laplace, fit, unit)
+    if laplace.prior_share > 0.0:
+        copy_into(fit.factor, anchor.factor)
+        _evaluate_stencil(chain, laplace, fit)
+        for unit in range(units):
+            _take_prior_variances(laplace, fit, unit)
+
+
+@routine
+def ensure_fit(chain: Chain, state: State) -> None:
+    """Bring the state's own fit up to date."""
+    if not state.is_fitted:
+        fit_effects(chain, chain.effects, state, state.fit)
+        state.is_fitted = True

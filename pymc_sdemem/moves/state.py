@@ -1,0 +1,148 @@
+"""The memory of a chain."""
+
+from pymc_sdemem.kernels.layout import Filter, Noise
+from pymc_sdemem.native.routines import copy_into, routine
+from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Ints, Ints2, Struct
+
+#: Whose noise a move proposes to change.
+NO_UNIT, ONE_UNIT, EVERY_UNIT = range(3)
+#: How a block of shared coordinates moves: alone; carrying the effects along; perturbing them as
+#: well; or by its gradient, without the filter.
+PLAIN, CARRYING, JOINT, LANGEVIN = range(4)
+#: The rows of `Chain.acceptance`.
+SUBJECT_MOVES, SHARED_MOVES, HYPER_MOVES = range(3)
+
+
+class Bank(Struct):
+    """One filter for each likelihood, and their results added up by unit."""
+
+    filters: list[Filter]
+    loglik: Floats2  # (replicate, unit)
+    failed: int
+
+
+class Fit(Struct):
+    """For each row of a `Group`, the map ``centre + factor @ y`` from *standard* coordinates."""
+
+    centre: Floats2
+    factor: Floats3  # lower triangular
+
+
+class Group(Struct):
+    """Coordinates that move together: a row for each unit, or one row of shared coordinates."""
+
+    index: Ints2  # into the position; a row has `count` entries
+    count: Ints
+    anchor: Fit  # learnt in warm-up, and then frozen
+    size: Floats  # the ladder of step sizes
+    is_walk: Ints  # a rung is a random walk, or else it contracts towards the centre
+    weight: Floats2  # (row, rung): the probabilities of the rungs
+    tries: Floats2  # from here on, what warm-up learns from
+    gain: Floats2  # expected squared jumps
+    jumps: Floats  # the same, by coordinate of the first row
+    sums: Floats2  # of deviations from the anchor's centre
+    products: Floats3
+
+
+class Block(Struct):
+    """A move of shared coordinates."""
+
+    group: Group
+    kind: int
+    rate: float  # tries per sweep
+
+
+class Laplace(Struct):
+    """How to approximate each unit's effects given everything else; see `laplace`."""
+
+    group: Group
+    iterations: int
+    surrogate: Bank  # with no filters, the prior alone is approximated
+    prior_share: float  # if positive, variances are this share of the prior's
+    stencil: Floats2  # (point, effect)
+    prior: Floats2  # from here on, scratch; (point, unit)
+    best: Floats
+    radius: Floats
+    last_centre: Floats2
+    precision: Floats2
+
+
+class Importance(Struct):
+    """IAPM's importance sampler."""
+
+    laplace: Laplace
+    fit: Fit
+    tails: int
+    lattice: Floats2  # (draw, effect); empty without RQMC
+    normal_cdf: int  # addresses
+    normal_quantile: int
+    draws: Floats3  # (draw, unit, effect)
+    log_weight: Floats2  # (unit, draw)
+
+
+class State(Struct):
+    """A point of the extended space, and its log density in parts."""
+
+    position: Floats
+    params: Floats  # every filter's parameters, raveled
+    shared_logp: float
+    unit_logp: Floats
+    loglik: Floats
+    fit: Fit
+    is_fitted: bool
+    key: Ints
+    side: Ints  # of the stored noise
+    uniforms: Floats3  # (unit, draw, effect), for IAPM
+    chosen: Ints  # the draw that is in `position`
+
+
+class Chain(Struct):
+    """Everything that the moves read and write."""
+
+    prior: int  # address of the map from a position to the prior's terms and the parameters
+    term_unit: Ints
+    param_unit: Ints
+    position_unit: Ints
+    estimate: int  # address of the routine that gives a state its density
+    sweep: int  # address
+    bank: Bank
+    path_bank: Bank  # particle Gibbs's conditional filters
+    noise: Noise
+    subject_scope: int
+    shared_scope: int
+    keep: float  # the Crank-Nicolson correlation
+
+    effects: Laplace
+    moves_subjects: bool
+    importance: Importance
+    blocks: list[Block]
+    observation: Group  # shared coordinates that are updated given a path
+    learning: list[Group]  # whose moments warm-up wants
+
+    current: State
+    proposed: State
+    probe: State
+    key: int
+    counter: int
+    acceptance: Floats2  # (kind of move, 2): the sum of probabilities, and their count
+    failed: int
+    standard: Floats2  # from here on, scratch
+    rung: Ints
+    log_ratio: Floats
+    jump: Floats
+
+
+@routine
+def copy_state(target: State, source: State) -> None:
+    """Make one state equal to another."""
+    copy_into(target.position, source.position)
+    copy_into(target.params, source.params)
+    copy_into(target.unit_logp, source.unit_logp)
+    copy_into(target.loglik, source.loglik)
+    copy_into(target.fit.centre, source.fit.centre)
+    copy_into(target.fit.factor, source.fit.factor)
+    copy_into(target.key, source.key)
+    copy_into(target.side, source.side)
+    copy_into(target.uniforms, source.uniforms)
+    copy_into(target.chosen, source.chosen)
+    target.shared_logp, target.is_fitted = source.shared_logp, source.is_fitted

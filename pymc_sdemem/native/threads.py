@@ -1,0 +1,115 @@
+"""Sharing a compiled job among threads.
+
+The threads are Python's own, and live only inside `Crew.at_work`, so no threading runtime is left
+to break after a fork. They wait in compiled code, and take up a job within microseconds. The
+thread that posts a job works on it too, and does all of it if no other thread comes.
+"""
+
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Thread
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from pymc_sdemem.native.routines import address_of, call, routine
+from pymc_sdemem.native.structs import Ints, Struct
+
+#: Positions in `Crew.counters`. The first three count shares, and only ever rise.
+POSTED, CLAIMED, DONE, DISMISSED = range(4)
+
+
+def available_cores() -> int:
+    """Count the cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Crew(Struct):
+    """Threads, and the job that they share: ``function(argument, share, shares)``."""
+
+    threads: int
+    pause: int  # the system's function that offers the core to other threads
+    counters: Ints
+    function: int
+    argument: int
+    shares: int
+    first_share: int
+
+    @contextmanager
+    def at_work(self) -> Iterator[None]:
+        """Keep the other threads ready."""
+        self.counters[DISMISSED] = 0
+        helpers = [Thread(target=_serve, args=(self,)) for _ in range(self.threads - 1)]
+        try:
+            for each in helpers:
+                each.start()
+            yield
+        finally:
+            self.counters[DISMISSED] = 1
+            for each in filter(Thread.is_alive, helpers):
+                each.join()
+
+
+def make_crew(threads: int) -> Crew:
+    """Make a crew of that many threads, counting the caller's."""
+    if sys.platform == "win32":
+        pause = ctypes.windll.kernel32.SwitchToThread
+    else:
+        pause = ctypes.CDLL(None).sched_yield
+    if threads > 1:
+        address_of(_serve)
+    address = ctypes.cast(pause, ctypes.c_void_p).value
+    return Crew(threads=threads, pause=address, counters=np.zeros(4))
+
+
+def _atomic(emit: Any) -> Any:
+    def operation(typing_context: Any, counters: Any, position: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            data = context.make_array(counters)(context, builder, args[0]).data
+            return emit(builder, builder.gep(data, [args[1]]), args[2])
+
+        return types.int64(counters, types.int64, types.int64), generate
+
+    return intrinsic(operation)
+
+
+#: Each takes the counters, a position and a value, and returns what the counter held before.
+_read = _atomic(lambda builder, at, unused: builder.load_atomic(at, "seq_cst", 8))
+_add = _atomic(lambda builder, at, value: builder.atomic_rmw("add", at, value, "seq_cst"))
+_increment_if_equal = _atomic(
+    lambda builder, at, value: builder.extract_value(
+        builder.cmpxchg(at, value, builder.add(value, value.type(1)), "seq_cst"), 0
+    )
+)
+
+
+@routine
+def _work_or_pause(crew: Crew) -> None:
+    counters = crew.counters
+    ticket = _read(counters, CLAIMED, 0)
+    if ticket >= _read(counters, POSTED, 0):
+        call(crew.pause, (0,))
+    elif _increment_if_equal(counters, CLAIMED, ticket) == ticket:
+        call(crew.function, (crew.argument, ticket - crew.first_share, crew.shares))
+        _add(counters, DONE, 1)
+
+
+@routine
+def _serve(crew: Crew) -> None:
+    while not _read(crew.counters, DISMISSED, 0):
+        _work_or_pause(crew)
+
+
+@routine
+def share_out(crew: Crew, function: int, argument: int, shares: int) -> None:
+    """Run every share of a job, and return when all are done."""
+    crew.function, crew.argument, crew.shares = function, argument, shares
+    crew.first_share = crew.counters[POSTED]
+    _add(crew.counters, POSTED, shares)
+    while _read(crew.counters, DONE, 0) < crew.first_share + shares:
+        _work_or_pause(crew)

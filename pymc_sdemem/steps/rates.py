@@ -1,0 +1,82 @@
+"""The work of a sweep, and how often to try each block in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pymc_sdemem.kernels.factory import MICROSECOND
+from pymc_sdemem.moves.laplace import make_stencil
+from pymc_sdemem.moves.state import CARRYING, JOINT, LANGEVIN, PLAIN
+from pymc_sdemem.steps import plans
+from pymc_sdemem.steps.plans import Plan
+from pymc_sdemem.steps.sampler import Sampler
+
+#: Repeating a move with the effects fixed gains less than its jumps suggest, hence the low limits.
+MOST_TRIES = {CARRYING: 3.0, PLAIN: 1.0, LANGEVIN: 2.0}
+
+
+class Work(NamedTuple):
+    """The work that every sweep does, and that of one try of each block."""
+
+    fixed: float
+    blocks: np.ndarray
+
+    def total(self, rates: np.ndarray) -> float:
+        """The work of a sweep that tries the blocks so often."""
+        return self.fixed + float(rates @ self.blocks)
+
+
+def count_sweep(sampler: Sampler, plan: Plan) -> Work:
+    """Count the work of a plan's moves."""
+    target, integrates = sampler.target, sampler.integrates(plan)
+    main, others = plans.particle_filters(target, sampler.options, plan)
+    prior, filters = plans.prior_work(target), plans.filter_work(main)
+    group = sampler.integrated if integrates else sampler.effects
+    points = len(make_stencil(group.index.shape[1])) if sampler.can_fit(group) else 0
+    fit = plans.fit_work(target, plan, points) if points else 0.0
+    per_unit = 0.1 * MICROSECOND * len(target.subjects)
+    estimate = filters + prior + per_unit
+    if integrates:
+        estimate, fit = filters + fit + plan.effect_draws * (prior + 2 * per_unit), 0.0
+    fixed = (estimate + fit + 2 * per_unit) * sampler.chain.moves_subjects
+    if sampler.options.uses_paths and not plan.searching:
+        fixed += 3 * filters + 1.5 * plans.filter_work(others)
+    by_kind = {PLAIN: estimate, CARRYING: estimate + fit, JOINT: estimate + fit + per_unit}
+    blocks = [by_kind.get(kind, (2 * len(at) + 1) * prior) for at, kind in sampler.roles.blocks]
+    return Work(fixed, np.array(blocks))
+
+
+def sweep_work(sampler: Sampler, plan: Plan) -> float:
+    """Count the work of a sweep at the present rates."""
+    return count_sweep(sampler, plan).total(np.array([b.rate for b in sampler.chain.blocks]))
+
+
+def learn_rates(sampler: Sampler, least: float) -> None:
+    """Choose the rates that cost least for each squared jump of the slowest coordinates."""
+    blocks, effects = sampler.chain.blocks, sampler.chain.effects.group
+    if not blocks or sampler.options.method == "PMMH":
+        return
+    jumps = np.zeros((len(blocks), len(sampler.target.owned)))
+    for row, block in zip(jumps, blocks, strict=True):
+        group = block.group
+        row[group.index[0]] = (group.jumps + 0.05) / (group.tries.sum() + 1)
+    jumps = jumps[:, jumps.any(0)]
+    work = count_sweep(sampler, sampler.plan)
+    subjects = effects.gain.sum() / effects.tries.sum() if effects.index.size else 1.0
+
+    def cost(rates: np.ndarray) -> tuple[float, np.ndarray]:
+        speeds = rates @ jumps
+        slowness = np.sum(speeds**-3.0) + (subjects + 0.01) ** -3.0
+        slope = work.blocks / work.total(rates) - jumps @ speeds**-4.0 / slowness
+        return np.log(work.total(rates)) + np.log(slowness) / 3, slope
+
+    integrates = sampler.integrates(sampler.plan)
+    bounds = [(least, MOST_TRIES[CARRYING if integrates else block.kind]) for block in blocks]
+    # Mean jumps hide the neck of a funnel, where only the first, widest block may get through.
+    bounds[0] = (max(least, 0.5), bounds[0][1])
+    for i, block in enumerate(blocks):
+        bounds[i] = (0.5, bounds[i][1]) if block.kind == LANGEVIN else bounds[i]
+    rates = minimize(cost, np.ones(len(blocks)), jac=True, bounds=bounds, method="SLSQP").x
+    for block, rate, (low, _) in zip(blocks, rates, bounds, strict=True):
+        block.rate = max(low, round(20 * float(np.nan_to_num(rate, nan=1.0))) / 20)
