@@ -121,12 +121,15 @@ class NodeElement:
 class Recorder:
     """The interpreter's algebra that writes instructions, each distinct one once."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: float) -> None:
+        self.most = most
         self.instructions: list[tuple[Any, ...]] = []
         self._numbers: dict[tuple[Any, ...], int] = {}
 
     def record(self, *instruction: Any) -> Register:
         """Add an instruction whose operands are already numbers."""
+        if len(self.instructions) > self.most:
+            raise NotImplementedError("The program is too long.")
         if instruction not in self._numbers:
             self._numbers[instruction] = len(self.instructions)
             self.instructions.append(instruction)
@@ -173,6 +176,8 @@ class Recorder:
 
     def opaque(self, node: Any, inputs: list[np.ndarray], shapes: list[Any]) -> list[np.ndarray]:
         """Call back into Python for each element."""
+        if self.most < math.inf:
+            raise NotImplementedError(f"{node.op} has no scalar form.")
         unknown = [element for each in inputs if not is_known(each) for element in each.ravel()]
         outputs = [np.empty(shape, object) for shape in shapes]
         for position, output in enumerate(outputs):
@@ -202,11 +207,17 @@ class Recorder:
         return Program(tuple(kept), tuple(new[result] for result in results))
 
 
-def lower(outputs: Sequence[Any], inputs: dict[Any, tuple[str, Any]]) -> Program:
-    """Translate scalar `outputs`. `inputs` maps each variable to a field and its positions."""
-    recorder = Recorder()
+def lower(
+    outputs: Sequence[Any], inputs: dict[Any, tuple[str, Any]], most: float = math.inf
+) -> Program:
+    """Translate the elements of `outputs`. `inputs` maps variables to a field and positions.
+
+    With a limit on the instructions, NotImplementedError is raised past it and for opaque Ops.
+    """
+    recorder = Recorder(most)
     registers = {
         variable: np.asarray(np.frompyfunc(recorder.record, 2, 1)(field, positions), object)
         for variable, (field, positions) in inputs.items()
     }
-    return recorder.program([each.item() for each in interpret(recorder, outputs, registers)])
+    arrays = interpret(recorder, outputs, registers)
+    return recorder.program([element for each in arrays for element in each.ravel().tolist()])

@@ -17,6 +17,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_sdemem.model.dependence import reaches, union
 from pymc_sdemem.model.structure import Parameter, find_structure
 from pymc_sdemem.model.terms import prior_terms
+from pymc_sdemem.model.unrolled import link_program, unroll
 from pymc_sdemem.model.variable import likelihoods_of, params_of
 
 VECTOR = numba.types.Array(numba.float64, 1, "C")
@@ -70,13 +71,15 @@ class Target:
         term_reaches = [reach for i in np.flatnonzero(matters) for reach in found[i].flat]
         parameters = self._parameters(found[len(terms) :])
         self.param_unit = np.array([parameter.unit for parameter in parameters])
+        self.outputs = len(term_reaches) + len(parameters)
         self.structure = find_structure(term_reaches, parameters, self.variable_of, eligible)
         self._graph = self._join(
             variables, [*(terms[i] for i in np.flatnonzero(matters)), *matrices]
         )
+        self._program = unroll(*self._graph)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_compiled", "problems")}
+        return {k: v for k, v in vars(self).items() if k not in ("_compiled", "addresses", "problems")}
 
     def _parameters(self, matrices: list[np.ndarray]) -> list[Parameter]:
         parameters = []
@@ -109,11 +112,16 @@ class Target:
         (result,) = function.overloads.values()
         return result
 
-    @property
-    def address(self) -> int:
-        """The address of the compiled map from a position to the terms, then the parameters."""
+    @cached_property
+    def addresses(self) -> tuple[int, int]:
+        """Where the map from a position to the terms, then the parameters, is compiled.
+
+        One is an unrolled kernel and the other a Numba function; the one not in use is zero.
+        """
+        if self._program is not None:
+            return link_program(self._program, len(self.owned)), 0
         result = self._compiled
-        return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+        return 0, int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
     def ravel(self, point: dict[str, Any]) -> np.ndarray:
         """Return a point's position."""

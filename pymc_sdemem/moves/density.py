@@ -4,13 +4,18 @@ import math
 
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.moves.state import Bank, Chain, State
-from pymc_sdemem.native.routines import allocating_routine, call_vector_function, copy_into, routine
+from pymc_sdemem.native.routines import allocating_routine, call, call_vector_function, copy_into, routine
 
 
 @allocating_routine
 def evaluate_prior(chain: Chain, state: State) -> None:
     """Set a state's prior terms and filter parameters. NaN and errors give zero density."""
-    values = call_vector_function(chain.prior, state.position)
+    if chain.unrolled_prior:
+        copy_into(chain.evaluation.position, state.position)
+        call(chain.unrolled_prior, (chain.evaluation, 0, 1))
+        values = chain.evaluation.values
+    else:
+        values = call_vector_function(chain.prior, state.position)
     term_unit, unit_logp, shared = chain.term_unit, state.unit_logp, 0.0
     if len(values) == 0:
         shared = math.nan

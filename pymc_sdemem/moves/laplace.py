@@ -1,8 +1,8 @@
 """A Gaussian approximation of each unit's effects, given the other coordinates.
 
 Newton's method climbs the log prior plus a deterministic surrogate of the log-likelihood. It takes
-its derivatives from a stencil one standard deviation wide: the centre, a step each way along each
-axis, and one along each pair of axes. All units share each evaluation of the prior.
+its derivatives from a stencil: the centre, a step each way along each
+axis, and along each pair of axes. All units share each evaluation of the prior.
 
 It always starts from the frozen anchor and takes a fixed number of steps. The result is thus a
 function of the other coordinates alone, which is what keeps the moves that use it exact.
@@ -17,17 +17,23 @@ from pymc_sdemem.moves.standard import place
 from pymc_sdemem.moves.state import Chain, Fit, Laplace, State
 from pymc_sdemem.native.routines import copy_into, helper, routine
 
+#: The stencil's step, in standard deviations. A wide one sees skewness, as a variational fit does.
+SPACING = 1.2
 #: Curvatures below this count as this, which limits how fast the scale can grow.
-LEAST_CURVATURE = 0.06
-#: The longest first step, in standard deviations.
-FIRST_RADIUS = 5.0
+LEAST_CURVATURE = 0.15
+#: The longest first step, in standard deviations. It grows while steps are cut short.
+FIRST_RADIUS = 2.0
+#: After the first step, each goes this share of the way, which stops the fit from oscillating.
+DAMPING = 0.6
+#: A step that loses this much log density is mostly taken back.
+FALL = 5.0
 
 
 def make_stencil(effects: int) -> np.ndarray:
     """List the stencil's points."""
     axes = np.eye(effects)
     pairs = [axes[i] + axes[j] for i in range(effects) for j in range(i)]
-    return np.vstack([np.zeros((1, effects)), axes, -axes, *pairs])
+    return SPACING * np.vstack([np.zeros((1, effects)), axes, -axes, *pairs, *(-pair for pair in pairs)])
 
 
 @helper
@@ -36,24 +42,32 @@ def _value(laplace: Laplace, point: int, unit: int, with_data: bool) -> float:
     return laplace.prior[point, unit] + data
 
 
+@helper
+def _bend(laplace: Laplace, point: int, to_opposite: int, unit: int, with_data: bool) -> float:
+    """Return minus the second difference through a point, the centre and the opposite point."""
+    ends = _value(laplace, point, unit, with_data) + _value(laplace, point + to_opposite, unit, with_data)
+    return 2.0 * _value(laplace, 0, unit, with_data) - ends
+
+
 @routine
-def _factor_precision(laplace: Laplace, unit: int, with_data: bool) -> None:
-    """Find the lower triangular ``G`` for which ``G.T @ G`` is minus the Hessian."""
+def _factor_precision(laplace: Laplace, unit: int, with_data: bool, share: float) -> None:
+    """Find the lower triangular ``G`` for which ``G.T @ G`` is a share of minus the Hessian.
+
+    The identity, which is the last fit's precision, makes up the rest.
+    """
     root, count, width = laplace.precision, laplace.group.count[unit], laplace.stencil.shape[1]
-    middle = _value(laplace, 0, unit, with_data)
     for i in range(count - 1, -1, -1):
-        ahead = _value(laplace, 1 + i, unit, with_data)
         for j in range(i, -1, -1):
-            if j == i:
-                entry = 2.0 * middle - ahead - _value(laplace, 1 + width + i, unit, with_data)
-            else:
-                both = _value(laplace, 1 + 2 * width + i * (i - 1) // 2 + j, unit, with_data)
-                entry = ahead + _value(laplace, 1 + j, unit, with_data) - both - middle
+            entry = _bend(laplace, 1 + i, width, unit, with_data)
+            if j < i:
+                pair, pairs = 1 + 2 * width + i * (i - 1) // 2 + j, width * (width - 1) // 2
+                entry += _bend(laplace, 1 + j, width, unit, with_data)
+                entry = 0.5 * (_bend(laplace, pair, pairs, unit, with_data) - entry)
+            entry = share * entry / SPACING**2 + (1.0 - share) * (i == j)
             for later in range(i + 1, count):
                 entry -= root[later, i] * root[later, j]
-            root[i, j] = (
-                math.sqrt(max(abs(entry), LEAST_CURVATURE)) if j == i else entry / root[i, i]
-            )
+            least = LEAST_CURVATURE + 0.5 * (1.0 - share)
+            root[i, j] = math.sqrt(max(entry, least)) if j == i else entry / root[i, i]
 
 
 @helper
@@ -67,15 +81,16 @@ def _divide(factor: np.ndarray, root: np.ndarray, count: int) -> None:
 
 
 @routine
-def _newton_step(chain: Chain, laplace: Laplace, fit: Fit, unit: int) -> None:
+def _newton_step(chain: Chain, laplace: Laplace, fit: Fit, unit: int, share: float) -> None:
     count, width = laplace.group.count[unit], laplace.stencil.shape[1]
     root, step, length = laplace.precision, chain.standard[0], 0.0
-    _factor_precision(laplace, unit, True)
+    _factor_precision(laplace, unit, True, share)
     for i in range(count - 1, -1, -1):
         rise = _value(laplace, 1 + i, unit, True) - _value(laplace, 1 + width + i, unit, True)
+        rise *= share / (2.0 * SPACING)
         for later in range(i + 1, count):
-            rise -= 2.0 * root[later, i] * step[later]
-        step[i] = 0.5 * rise / root[i, i]
+            rise -= root[later, i] * step[later]
+        step[i] = rise / root[i, i]
     for i in range(count):
         for j in range(i):
             step[i] -= root[i, j] * step[j]
@@ -83,12 +98,12 @@ def _newton_step(chain: Chain, laplace: Laplace, fit: Fit, unit: int) -> None:
         length += step[i] ** 2
     if not length < math.inf:
         return
-    share = min(1.0, laplace.radius[unit] / math.sqrt(length))
-    laplace.radius[unit] *= 4.0 if share < 1.0 else 1.0
+    allowed = min(1.0, laplace.radius[unit] / math.sqrt(length))
+    laplace.radius[unit] *= 4.0 if allowed < 1.0 else 1.0
     for i in range(count):
         laplace.last_centre[unit, i] = fit.centre[unit, i]
         for j in range(i + 1):
-            fit.centre[unit, i] += share * fit.factor[unit, i, j] * step[j]
+            fit.centre[unit, i] += allowed * fit.factor[unit, i, j] * step[j]
     _divide(fit.factor[unit], root, count)
 
 
@@ -98,10 +113,11 @@ def _improve(chain: Chain, laplace: Laplace, fit: Fit, unit: int) -> None:
     middle, total = _value(laplace, 0, unit, True), 0.0
     for point in range(laplace.stencil.shape[0]):
         total += _value(laplace, point, unit, True)
-    has_fallen = laplace.best[unit] > -math.inf and not middle > laplace.best[unit] - 1.0
+    has_fallen = laplace.best[unit] > -math.inf and not middle > laplace.best[unit] - FALL
     if not has_fallen and abs(total) < 1e100:
+        share = DAMPING if laplace.best[unit] > -math.inf else 1.0
         laplace.best[unit] = middle
-        _newton_step(chain, laplace, fit, unit)
+        _newton_step(chain, laplace, fit, unit, share)
         return
     laplace.radius[unit] = FIRST_RADIUS
     for i in range(laplace.group.count[unit]):
@@ -115,7 +131,7 @@ def _improve(chain: Chain, laplace: Laplace, fit: Fit, unit: int) -> None:
 def _take_prior_variances(laplace: Laplace, fit: Fit, unit: int) -> None:
     """Give the fit the paper's L-ODE covariance: a share of the prior's variances."""
     count, factor = laplace.group.count[unit], fit.factor[unit]
-    _factor_precision(laplace, unit, False)
+    _factor_precision(laplace, unit, False, 1.0)
     copy_into(factor, laplace.group.anchor.factor[unit])
     _divide(factor, laplace.precision, count)
     for i in range(count):

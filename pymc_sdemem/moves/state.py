@@ -1,6 +1,7 @@
 """The memory of a chain."""
 
 from pymc_sdemem.kernels.layout import Filter, Noise
+from pymc_sdemem.model.unrolled import Evaluation
 from pymc_sdemem.native.routines import copy_into, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Ints, Ints2, Struct
 
@@ -99,7 +100,9 @@ class State(Struct):
 class Chain(Struct):
     """Everything that the moves read and write."""
 
-    prior: int  # address of the map from a position to the prior's terms and the parameters
+    unrolled_prior: int  # see `Target.addresses`
+    prior: int
+    evaluation: Evaluation
     term_unit: Ints
     param_unit: Ints
     position_unit: Ints

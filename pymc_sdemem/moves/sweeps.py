@@ -48,7 +48,7 @@ def mixed_sweep(chain: Chain) -> None:
 
 @routine
 def gibbs_sweep(chain: Chain) -> None:
-    """Particle Gibbs (Algorithm 5). `Chain.bank` has one particle: the path, as the proposal's innovations."""
+    """Particle Gibbs (Algorithm 5). The one particle of `Chain.bank` holds the innovations."""
     draw_path(chain)
     redraw_path(chain)
     slice_observation_parameters(chain)

@@ -24,7 +24,7 @@ from pymc_sdemem.steps.sampler import Sampler
 from pymc_sdemem.steps.snapshots import restore_snapshot, take_snapshot
 from pymc_sdemem.steps.warmup import WarmUp, first_plan
 
-#: A coordinate is stuck if it stays put for the first so many draws, or for ten times as many later.
+#: A coordinate is stuck if it stays put for the first so many draws, or later for ten times that.
 STUCK_DRAWS = 50
 SHOWN = {"shared_accept": "Shared acc.", "subject_accept": "Subject acc.", "particles": "Particles"}
 

@@ -11,7 +11,7 @@ SIZES = np.array([1.0, 0.8, 0.55, 0.35, 0.2, 0.09, 0.03, 2.0, 1.0])
 IS_WALK = np.array([0, 0, 0, 0, 0, 0, 0, 1, 1])
 FIRST_WEIGHTS = np.array([0.25, 0.1, 0.1, 0.1, 0.1, 0.05, 0.05, 0.1, 0.15])
 #: Every rung keeps this weight beside the best one's 1, in case the chain finds a tight corner.
-LEAST_WEIGHT = 0.02
+LEAST_WEIGHT = 0.03
 #: In one window, a variance may fall to this share of what it was.
 FASTEST_FALL = 0.05
 TALLIES = ("tries", "gain", "jumps", "sums", "products")
@@ -72,6 +72,7 @@ def learn_shape(group: Group, sweeps: int) -> None:
     mean = group.sums / sweeps
     covariance = np.tril(group.products / sweeps - mean[:, :, None] * mean[:, None, :], -1)
     variance = np.einsum("rii->ri", group.products) / sweeps - mean**2
+    variance += 1e-10 * mean**2  # more than the rounding error of that difference
     variance = np.where(used, np.maximum(variance, FASTEST_FALL * spreads(group) ** 2), 1.0)
     trust = sweeps / (sweeps + 2.0 * width**2)
     covariance = trust * (covariance + covariance.mT) + variance[..., None] * np.eye(width)

@@ -92,8 +92,7 @@ def filter_work(filters: Filters) -> float:
 
 def prior_work(target: Target) -> float:
     """Count the work of evaluating the prior."""
-    values = len(target.structure.term_unit) + len(target.param_unit)
-    return MICROSECOND * (1.0 + 0.004 * values)
+    return MICROSECOND * ((0.05 if target.addresses[0] else 4.0) + 0.004 * target.outputs)
 
 
 def fit_work(target: Target, plan: Plan, points: int) -> float:

@@ -74,9 +74,9 @@ def learn_rates(sampler: Sampler, least: float) -> None:
     integrates = sampler.integrates(sampler.plan)
     bounds = [(least, MOST_TRIES[CARRYING if integrates else block.kind]) for block in blocks]
     # Mean jumps hide the neck of a funnel, where only the first, widest block may get through.
-    bounds[0] = (max(least, 0.5), bounds[0][1])
+    bounds[0] = (min(1.5, bounds[0][1]), bounds[0][1])
     for i, block in enumerate(blocks):
-        bounds[i] = (0.5, bounds[i][1]) if block.kind == LANGEVIN else bounds[i]
+        bounds[i] = (max(bounds[i][0], {LANGEVIN: 1.0, PLAIN: 0.2}.get(block.kind, 0)), bounds[i][1])
     rates = minimize(cost, np.ones(len(blocks)), jac=True, bounds=bounds, method="SLSQP").x
     for block, rate, (low, _) in zip(blocks, rates, bounds, strict=True):
         block.rate = max(low, round(20 * float(np.nan_to_num(rate, nan=1.0))) / 20)

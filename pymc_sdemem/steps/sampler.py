@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_sdemem.kernels.factory import make_noise
 from pymc_sdemem.model.target import Target
+from pymc_sdemem.model.unrolled import Evaluation
 from pymc_sdemem.moves import sweeps
 from pymc_sdemem.moves.density import estimate_given_effects, evaluate_prior
 from pymc_sdemem.moves.importance import estimate_over_effects, make_lattice, pin_effects
@@ -64,7 +65,9 @@ class Sampler:
         units = len(target.subjects)
         widest = max(group.index.shape[1] for group in (self.effects, *self.groups.values()))
         self.chain = Chain(
-            prior=target.address,
+            unrolled_prior=target.addresses[0],
+            prior=target.addresses[1],
+            evaluation=Evaluation(position=np.zeros(len(target.owned)), values=np.zeros(target.outputs)),
             term_unit=target.structure.term_unit,
             param_unit=target.param_unit,
             position_unit=target.structure.unit,

@@ -79,7 +79,7 @@ class Search:
                 break
             copy_state(chain.current, chain.proposed)
             gain += rise
-            steps[kind] *= 1.0 if 0.3 < abs(rise) < 2 else 2.0 if rise > 2 else 1.4
+            steps[kind] *= 2.0 if rise > 2 else 1.4
             if rise < 2:
                 break
         return gain

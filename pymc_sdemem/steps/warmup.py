@@ -19,7 +19,9 @@ from pymc_sdemem.steps.start import start_plan
 FIRST_WINDOW = 30  # sweeps
 #: The work of a warm-up iteration, and the most work of a draw, unless one sweep takes more.
 WARM_UP_WORK, MOST_DRAW_WORK = 1200 * MICROSECOND, 50_000 * MICROSECOND
-KEPT_POSITIONS, TRACE_LENGTH, TRACED_SHARED, TRACED_EFFECTS = 6, 500, 24, 16
+TRACE_LENGTH, TRACED_SHARED, TRACED_EFFECTS = 500, 24, 16
+#: A window keeps enough positions to hold about this many units, for choosing the plan.
+KEPT_UNITS = 600
 
 
 def first_plan(options: Options) -> Plan:
@@ -77,7 +79,7 @@ class WarmUp:
             return
         run_sweeps(sampler.chain, self.sweeps, True)
         position, length = sampler.chain.current.position, FIRST_WINDOW * 2**self.window
-        slots = [KEPT_POSITIONS * done // length for done in (self.done, self.done + self.sweeps)]
+        slots = [len(self.positions) * done // length for done in (self.done, self.done + self.sweeps)]
         self.positions[slots[0] : slots[1]] = position
         self.trace[self.iterations % TRACE_LENGTH] = position[self.traced]
         self.trace_sweeps[self.iterations % TRACE_LENGTH] = self.sweeps
@@ -86,7 +88,7 @@ class WarmUp:
             self._learn(sampler, least_rate=0.15)
             if self.window % 2 == 0 or self.window == 3:
                 plan = planning.choose_fit(sampler, sampler.plan, self.positions)
-                self._replan(sampler, plan, self.positions[1::2])
+                self._replan(sampler, plan, self.positions[len(self.positions) // 3 - 1 :: len(self.positions) // 3])
             self._pace(sampler)
             self.window, self.done = self.window + 1, 0
 
@@ -103,7 +105,8 @@ class WarmUp:
     def _end_search(self, sampler: Sampler) -> None:
         self.search.finish(sampler)
         position = sampler.chain.current.position.copy()
-        self.positions = np.tile(position, (KEPT_POSITIONS, 1))
+        kept = np.clip(KEPT_UNITS // len(sampler.target.subjects), 3, 60)
+        self.positions = np.tile(position, (kept, 1))
         self.trace = np.zeros((TRACE_LENGTH, len(self.traced)))
         self._replan(sampler, sampler.plan._replace(searching=False), position[None])
         self._pace(sampler)
@@ -139,5 +142,5 @@ class WarmUp:
             moving = [column for column in self.trace[rows].T if np.ptp(column) > 0]
             effective = min((float(az.ess(column[None])) for column in moving), default=1.0)
             affordable = MOST_DRAW_WORK / sweep_work(sampler, sampler.plan)
-            self.sweeps = max(1, round(min(self.trace_sweeps[rows].sum() / effective, affordable)))
+            self.sweeps = max(1, round(min(1.3 * self.trace_sweeps[rows].sum() / effective, affordable)))
         self.positions = self.trace = np.zeros((0, 0))

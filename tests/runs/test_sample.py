@@ -92,7 +92,7 @@ def test_progress_bar(capsys):
 
 @pytest.mark.parametrize(("cores", "chains", "share"), [(1, 2, 8), (2, 4, 4), (4, 2, 4), (3, 3, 2)])
 def test_chains_share_the_cores(monkeypatch, cores, chains, share):
-    monkeypatch.setattr(pools, "count_cores", lambda: 8)
+    monkeypatch.setattr(pools, "available_cores", lambda: 8)
     run(cores=cores, chains=chains)
     assert build("walk")[1].spare_cores == share
 
