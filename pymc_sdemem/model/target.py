@@ -79,7 +79,9 @@ class Target:
         self._program = unroll(*self._graph)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_compiled", "addresses", "problems")}
+        return {
+            k: v for k, v in vars(self).items() if k not in ("_compiled", "addresses", "problems")
+        }
 
     def _parameters(self, matrices: list[np.ndarray]) -> list[Parameter]:
         parameters = []

@@ -4,7 +4,13 @@ import math
 
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.moves.state import Bank, Chain, State
-from pymc_sdemem.native.routines import allocating_routine, call, call_vector_function, copy_into, routine
+from pymc_sdemem.native.routines import (
+    allocating_routine,
+    call,
+    call_vector_function,
+    copy_into,
+    routine,
+)
 
 
 @allocating_routine

@@ -24,7 +24,7 @@ LEAST_CURVATURE = 0.15
 #: The longest first step, in standard deviations. It grows while steps are cut short.
 FIRST_RADIUS = 2.0
 #: After the first step, each goes this share of the way, which stops the fit from oscillating.
-DAMPING = 0.6
+DAMPING = 0.7
 #: A step that loses this much log density is mostly taken back.
 FALL = 5.0
 
@@ -33,7 +33,9 @@ def make_stencil(effects: int) -> np.ndarray:
     """List the stencil's points."""
     axes = np.eye(effects)
     pairs = [axes[i] + axes[j] for i in range(effects) for j in range(i)]
-    return SPACING * np.vstack([np.zeros((1, effects)), axes, -axes, *pairs, *(-pair for pair in pairs)])
+    return SPACING * np.vstack(
+        [np.zeros((1, effects)), axes, -axes, *pairs, *(-pair for pair in pairs)]
+    )
 
 
 @helper
@@ -45,7 +47,9 @@ def _value(laplace: Laplace, point: int, unit: int, with_data: bool) -> float:
 @helper
 def _bend(laplace: Laplace, point: int, to_opposite: int, unit: int, with_data: bool) -> float:
     """Return minus the second difference through a point, the centre and the opposite point."""
-    ends = _value(laplace, point, unit, with_data) + _value(laplace, point + to_opposite, unit, with_data)
+    ends = _value(laplace, point, unit, with_data) + _value(
+        laplace, point + to_opposite, unit, with_data
+    )
     return 2.0 * _value(laplace, 0, unit, with_data) - ends
 
 
@@ -56,18 +60,26 @@ def _factor_precision(laplace: Laplace, unit: int, with_data: bool, share: float
     The identity, which is the last fit's precision, makes up the rest.
     """
     root, count, width = laplace.precision, laplace.group.count[unit], laplace.stencil.shape[1]
+    # A prior is usually normal, and one unguarded step then finds it exactly.
+    is_guarded = with_data and len(laplace.surrogate.filters) > 0
+    least = LEAST_CURVATURE + 0.5 * (1.0 - share) if is_guarded else 1e-12
+    for i in range(count):
+        own = _bend(laplace, 1 + i, width, unit, with_data)
+        root[i, i] = share * own / SPACING**2 + 1.0 - share
+        root[i, i] = max(root[i, i] if is_guarded else abs(root[i, i]), least)
+        for j in range(i):
+            pair, pairs = 1 + 2 * width + i * (i - 1) // 2 + j, width * (width - 1) // 2
+            both = _bend(laplace, pair, pairs, unit, with_data)
+            other = _bend(laplace, 1 + j, width, unit, with_data)
+            root[i, j] = 0.5 * share * (both - own - other) / SPACING**2
     for i in range(count - 1, -1, -1):
-        for j in range(i, -1, -1):
-            entry = _bend(laplace, 1 + i, width, unit, with_data)
-            if j < i:
-                pair, pairs = 1 + 2 * width + i * (i - 1) // 2 + j, width * (width - 1) // 2
-                entry += _bend(laplace, 1 + j, width, unit, with_data)
-                entry = 0.5 * (_bend(laplace, pair, pairs, unit, with_data) - entry)
-            entry = share * entry / SPACING**2 + (1.0 - share) * (i == j)
-            for later in range(i + 1, count):
-                entry -= root[later, i] * root[later, j]
-            least = LEAST_CURVATURE + 0.5 * (1.0 - share)
-            root[i, j] = math.sqrt(max(entry, least)) if j == i else entry / root[i, i]
+        root[i, i] = math.sqrt(max(root[i, i], least))
+        for j in range(i):
+            # A cross term too large to be one comes from a wall, and is trusted less the larger.
+            entry, most = root[i, j] / root[i, i], root[j, j] * (0.9 if is_guarded else 1.0)
+            root[i, j] = entry if entry * entry <= most else most / entry
+            for k in range(j + 1):
+                root[j, k] -= root[i, j] * root[i, k]
 
 
 @helper
@@ -99,6 +111,7 @@ def _newton_step(chain: Chain, laplace: Laplace, fit: Fit, unit: int, share: flo
     if not length < math.inf:
         return
     allowed = min(1.0, laplace.radius[unit] / math.sqrt(length))
+    allowed = allowed if len(laplace.surrogate.filters) else 1.0
     laplace.radius[unit] *= 4.0 if allowed < 1.0 else 1.0
     for i in range(count):
         laplace.last_centre[unit, i] = fit.centre[unit, i]

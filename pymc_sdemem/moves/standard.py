@@ -8,8 +8,8 @@ draw from that t, and at small sizes a random walk whose steps lengthen in the t
 import math
 
 from pymc_sdemem.moves.draws import chi_square, normal, uniform
-from pymc_sdemem.moves.state import Chain, Fit, Group, State
-from pymc_sdemem.native.routines import routine
+from pymc_sdemem.moves.state import ONE_AXIS, WALK, Chain, Fit, Group, State
+from pymc_sdemem.native.routines import helper, routine
 
 FREEDOM = 6
 #: Longer squared jumps count as this long, so that rare leaps do not decide the tuning.
@@ -76,6 +76,34 @@ def perturb(chain: Chain, count: int, size: float, is_walk: bool, slot: int) -> 
     return 0.0 if is_walk else 0.5 * (FREEDOM + count) * math.log(ratio)
 
 
+@helper
+def _spread(group: Group, row: int, i: int) -> float:
+    variance = 0.0
+    for j in range(i + 1):
+        variance += group.anchor.factor[row, i, j] ** 2
+    return math.sqrt(variance)
+
+
+@routine
+def propose_row(chain: Chain, group: Group, fit: Fit, row: int) -> float:
+    """Move a row of the proposed state by a rung of the ladder, and return the log ratio.
+
+    A step along one axis has a random length and ignores the fit. It gets the chain out of corners
+    where the fit is wrong.
+    """
+    rung = chain.rung[row] = choose_rung(chain, group, row)
+    count, size = group.count[row], group.size[rung]
+    if group.shape[rung] == ONE_AXIS and count:
+        i, step = int(uniform(chain) * count), size * 25.0 ** -uniform(chain) * normal(chain)
+        chain.proposed.position[group.index[row, i]] += step * _spread(group, row, i)
+        chain.jump[row] = min(step * step, LONGEST_JUMP) / count
+        return 0.0
+    standardise(chain, group, fit, chain.current, row)
+    log_ratio = perturb(chain, count, size, group.shape[rung] == WALK, row)
+    place(chain, group, fit, chain.proposed, row)
+    return log_ratio
+
+
 @routine
 def acceptance_probability(chain: Chain, kind: int, log_ratio: float) -> float:
     """Turn a log ratio into a probability, which is zero for NaN, and tally it."""
@@ -97,21 +125,18 @@ def note_try(group: Group, row: int, rung: int, gain: float) -> None:
 def note_jumps(chain: Chain, group: Group, probability: float) -> None:
     """Record how far each coordinate of a one-row group is expected to jump."""
     for i in range(group.count[0] if probability > 0.0 else 0):
-        variance, at = 0.0, group.index[0, i]
-        for j in range(i + 1):
-            variance += group.anchor.factor[0, i, j] ** 2
-        square = (chain.proposed.position[at] - chain.current.position[at]) ** 2
-        group.jumps[i] += probability * min(square / variance, LONGEST_JUMP)
+        at = group.index[0, i]
+        jump = (chain.proposed.position[at] - chain.current.position[at]) / _spread(group, 0, i)
+        group.jumps[i] += probability * min(jump * jump, LONGEST_JUMP)
 
 
 @routine
-def note_moments(group: Group, state: State) -> None:
-    """Add a state to the group's sums."""
-    position, centre = state.position, group.anchor.centre
+def note_moments(chain: Chain, group: Group) -> None:
+    """Add the current state to the group's sums."""
+    deviation = chain.standard[0]
     for row in range(len(group.count)):
         for i in range(group.count[row]):
-            deviation = position[group.index[row, i]] - centre[row, i]
-            group.sums[row, i] += deviation
+            deviation[i] = chain.current.position[group.index[row, i]] - group.anchor.centre[row, i]
+            group.sums[row, i] += deviation[i]
             for j in range(i + 1):
-                other = position[group.index[row, j]] - centre[row, j]
-                group.products[row, i, j] += deviation * other
+                group.products[row, i, j] += deviation[i] * deviation[j]

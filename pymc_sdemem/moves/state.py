@@ -7,9 +7,11 @@ from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Ints, Ints2, St
 
 #: Whose noise a move proposes to change.
 NO_UNIT, ONE_UNIT, EVERY_UNIT = range(3)
-#: How a block of shared coordinates moves: alone; carrying the effects along; perturbing them as
-#: well; or by its gradient, without the filter.
-PLAIN, CARRYING, JOINT, LANGEVIN = range(4)
+#: How a block of shared coordinates moves: alone; carrying the effects along by their Laplace fit,
+#: or by their prior; perturbing them as well; or by its gradient, without the filter.
+PLAIN, CARRYING, NON_CENTRED, JOINT, LANGEVIN = range(5)
+#: A step contracts towards the centre, is a random walk, or changes one coordinate.
+CONTRACTION, WALK, ONE_AXIS = range(3)
 #: The rows of `Chain.acceptance`.
 SUBJECT_MOVES, SHARED_MOVES, HYPER_MOVES = range(3)
 
@@ -36,7 +38,7 @@ class Group(Struct):
     count: Ints
     anchor: Fit  # learnt in warm-up, and then frozen
     size: Floats  # the ladder of step sizes
-    is_walk: Ints  # a rung is a random walk, or else it contracts towards the centre
+    shape: Ints  # of each rung's step
     weight: Floats2  # (row, rung): the probabilities of the rungs
     tries: Floats2  # from here on, what warm-up learns from
     gain: Floats2  # expected squared jumps
@@ -116,6 +118,8 @@ class Chain(Struct):
     keep: float  # the Crank-Nicolson correlation
 
     effects: Laplace
+    effects_prior: Laplace
+    prior_fits: list[Fit]  # scratch
     moves_subjects: bool
     importance: Importance
     blocks: list[Block]

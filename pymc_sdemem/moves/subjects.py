@@ -3,14 +3,7 @@
 from pymc_sdemem.moves.draws import uniform
 from pymc_sdemem.moves.laplace import ensure_fit
 from pymc_sdemem.moves.noise import propose_noise
-from pymc_sdemem.moves.standard import (
-    acceptance_probability,
-    choose_rung,
-    note_try,
-    perturb,
-    place,
-    standardise,
-)
+from pymc_sdemem.moves.standard import acceptance_probability, note_try, propose_row
 from pymc_sdemem.moves.state import SUBJECT_MOVES, Chain, copy_state
 from pymc_sdemem.native.routines import call, copy_into, routine
 
@@ -43,11 +36,7 @@ def move_subjects(chain: Chain) -> None:
     ensure_fit(chain, current)
     copy_state(proposed, current)
     for unit in range(len(group.count)):
-        rung = chain.rung[unit] = choose_rung(chain, group, unit)
-        size, is_walk = group.size[rung], group.is_walk[rung]
-        standardise(chain, group, current.fit, current, unit)
-        chain.log_ratio[unit] = perturb(chain, group.count[unit], size, is_walk, unit)
-        place(chain, group, current.fit, proposed, unit)
+        chain.log_ratio[unit] = propose_row(chain, group, current.fit, unit)
     propose_noise(chain, proposed, chain.subject_scope, chain.keep)
     call(chain.estimate, (chain, proposed))
     for unit in range(len(group.count)):

@@ -62,4 +62,4 @@ def run_sweeps(chain: Chain, count: int, learns: bool) -> None:
     for _ in range(count):
         call(chain.sweep, (chain,))
         for i in range(len(chain.learning) if learns else 0):
-            note_moments(chain.learning[i], chain.current)
+            note_moments(chain, chain.learning[i])

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_sdemem.moves.state import LANGEVIN, PLAIN, Fit, Group
+from pymc_sdemem.moves.state import CONTRACTION, LANGEVIN, ONE_AXIS, PLAIN, WALK, Fit, Group
 
-#: The ladder: Crank-Nicolson steps, then two random walks. MALA reads each as a step size.
-SIZES = np.array([1.0, 0.8, 0.55, 0.35, 0.2, 0.09, 0.03, 2.0, 1.0])
-IS_WALK = np.array([0, 0, 0, 0, 0, 0, 0, 1, 1])
-FIRST_WEIGHTS = np.array([0.25, 0.1, 0.1, 0.1, 0.1, 0.05, 0.05, 0.1, 0.15])
-#: Every rung keeps this weight beside the best one's 1, in case the chain finds a tight corner.
-LEAST_WEIGHT = 0.03
-#: In one window, a variance may fall to this share of what it was.
+#: The ladder. MALA reads each rung as a step size.
+SIZES = np.array([1.0, 0.8, 0.55, 0.3, 0.12, 0.03, 1.7, 3.0])
+SHAPES = np.array([*[CONTRACTION] * 6, WALK, ONE_AXIS])
+FIRST_WEIGHTS = np.array([0.25, 0.1, 0.1, 0.1, 0.1, 0.05, 0.15, 0.15])
+#: Each rung keeps this weight beside the best one's 1, in case the chain finds a tight corner.
+LEAST_WEIGHTS = np.array([*[0.04] * 7, 0.4])
+#: A short window understates a variance. It falls to this share of the old one, or, if that is
+#: far too much, to the window's own divided by this.
 FASTEST_FALL = 0.05
 TALLIES = ("tries", "gain", "jumps", "sums", "products")
 
@@ -32,8 +33,8 @@ def make_group(rows: Sequence[np.ndarray], kind: int = PLAIN) -> Group:
         index=index,
         count=list(map(len, rows)),
         anchor=make_fit(len(rows), width),
-        size=SIZES * np.where(IS_WALK | (kind != LANGEVIN), 1.0, 1.4),
-        is_walk=IS_WALK,
+        size=SIZES * (np.where(SHAPES == CONTRACTION, 1.4, 0.4) if kind == LANGEVIN else 1.0),
+        shape=SHAPES,
         weight=np.tile(FIRST_WEIGHTS, (len(rows), 1)),
         tries=np.zeros(rungs),
         gain=np.zeros(rungs),
@@ -72,8 +73,9 @@ def learn_shape(group: Group, sweeps: int) -> None:
     mean = group.sums / sweeps
     covariance = np.tril(group.products / sweeps - mean[:, :, None] * mean[:, None, :], -1)
     variance = np.einsum("rii->ri", group.products) / sweeps - mean**2
-    variance += 1e-10 * mean**2  # more than the rounding error of that difference
-    variance = np.where(used, np.maximum(variance, FASTEST_FALL * spreads(group) ** 2), 1.0)
+    rounding, floor = 1e-10 * mean**2, FASTEST_FALL * spreads(group) ** 2
+    floor = np.where(variance > rounding, np.minimum(floor, variance / FASTEST_FALL), floor)
+    variance = np.where(used, np.maximum(variance + rounding, floor), 1.0)
     trust = sweeps / (sweeps + 2.0 * width**2)
     covariance = trust * (covariance + covariance.mT) + variance[..., None] * np.eye(width)
     if np.isfinite(covariance).all() and (variance > 1e-200).all():
@@ -82,11 +84,11 @@ def learn_shape(group: Group, sweeps: int) -> None:
 
 
 def learn_ladder(group: Group) -> None:
-    """Weigh each rung by the cube of its expected squared jump. Rows borrow from each other."""
+    """Weigh each rung by the square of its expected squared jump. Rows borrow from each other."""
     if not group.tries.any():
         return
     overall = group.gain.sum() / group.tries.sum()
     pooled = (group.gain.sum(0) + overall) / (group.tries.sum(0) + 1)
     score = (group.gain + 2 * pooled) / (group.tries + 2) + 1e-12 / group.size
-    weight = (score / score.max(1, keepdims=True)) ** 3 + LEAST_WEIGHT
+    weight = (score / score.max(1, keepdims=True)) ** 2 + LEAST_WEIGHTS
     group.weight[:] = weight / weight.sum(1, keepdims=True)

@@ -14,7 +14,10 @@ from pymc_sdemem.steps.plans import Plan
 from pymc_sdemem.steps.rates import sweep_work
 from pymc_sdemem.steps.sampler import Sampler
 
-FITS = [("none", 1), *((name, n) for name in plans.SURROGATES if "kalman" in name for n in (1, 2, 4))]
+FITS = [
+    ("none", 1),
+    *((name, n) for name in plans.SURROGATES if "kalman" in name for n in (1, 2, 4)),
+]
 #: A cheaper fit is preferred unless it loses this much log density a subject. The anchor alone
 #: cannot carry effects, and is scored on the draws that it came from, so it must win by more.
 FIT_TOLERANCE, ANCHOR_HANDICAP = 0.03, 0.4

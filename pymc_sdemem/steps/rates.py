@@ -7,13 +7,16 @@ from scipy.optimize import minimize
 
 from pymc_sdemem.kernels.factory import MICROSECOND
 from pymc_sdemem.moves.laplace import make_stencil
-from pymc_sdemem.moves.state import CARRYING, JOINT, LANGEVIN, PLAIN
+from pymc_sdemem.moves.state import CARRYING, JOINT, LANGEVIN, NON_CENTRED, PLAIN
 from pymc_sdemem.steps import plans
 from pymc_sdemem.steps.plans import Plan
 from pymc_sdemem.steps.sampler import Sampler
 
-#: Repeating a move with the effects fixed gains less than its jumps suggest, hence the low limits.
-MOST_TRIES = {CARRYING: 3.0, PLAIN: 1.0, LANGEVIN: 2.0}
+#: The least and the most tries a sweep. Mean jumps hide the necks of funnels, through which only
+#: one kind of move may get. Repeating a move with the effects fixed gains less than they suggest.
+LIMITS = {CARRYING: (0.3, 3.0), NON_CENTRED: (0.7, 2.0), PLAIN: (1.0, 2.0), LANGEVIN: (1.0, 2.0)}
+#: The first block is the widest.
+FIRST_LIMITS = (1.2, 3.0)
 
 
 class Work(NamedTuple):
@@ -43,6 +46,7 @@ def count_sweep(sampler: Sampler, plan: Plan) -> Work:
     if sampler.options.uses_paths and not plan.searching:
         fixed += 3 * filters + 1.5 * plans.filter_work(others)
     by_kind = {PLAIN: estimate, CARRYING: estimate + fit, JOINT: estimate + fit + per_unit}
+    by_kind[NON_CENTRED] = estimate + 2 * (points * prior + 2 * per_unit)
     blocks = [by_kind.get(kind, (2 * len(at) + 1) * prior) for at, kind in sampler.roles.blocks]
     return Work(fixed, np.array(blocks))
 
@@ -52,7 +56,7 @@ def sweep_work(sampler: Sampler, plan: Plan) -> float:
     return count_sweep(sampler, plan).total(np.array([b.rate for b in sampler.chain.blocks]))
 
 
-def learn_rates(sampler: Sampler, least: float) -> None:
+def learn_rates(sampler: Sampler) -> None:
     """Choose the rates that cost least for each squared jump of the slowest coordinates."""
     blocks, effects = sampler.chain.blocks, sampler.chain.effects.group
     if not blocks or sampler.options.method == "PMMH":
@@ -72,11 +76,8 @@ def learn_rates(sampler: Sampler, least: float) -> None:
         return np.log(work.total(rates)) + np.log(slowness) / 3, slope
 
     integrates = sampler.integrates(sampler.plan)
-    bounds = [(least, MOST_TRIES[CARRYING if integrates else block.kind]) for block in blocks]
-    # Mean jumps hide the neck of a funnel, where only the first, widest block may get through.
-    bounds[0] = (min(1.5, bounds[0][1]), bounds[0][1])
-    for i, block in enumerate(blocks):
-        bounds[i] = (max(bounds[i][0], {LANGEVIN: 1.0, PLAIN: 0.2}.get(block.kind, 0)), bounds[i][1])
+    bounds = [LIMITS[CARRYING if integrates else block.kind] for block in blocks]
+    bounds[0] = FIRST_LIMITS if blocks[0].kind != LANGEVIN else bounds[0]
     rates = minimize(cost, np.ones(len(blocks)), jac=True, bounds=bounds, method="SLSQP").x
     for block, rate, (low, _) in zip(blocks, rates, bounds, strict=True):
         block.rate = max(low, round(20 * float(np.nan_to_num(rate, nan=1.0))) / 20)

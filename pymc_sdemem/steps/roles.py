@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_sdemem.model.structure import SHARED
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.moves.state import CARRYING, JOINT, LANGEVIN, PLAIN
+from pymc_sdemem.moves.state import CARRYING, JOINT, LANGEVIN, NON_CENTRED, PLAIN
 from pymc_sdemem.steps.options import CORRELATIONS, Options
 
 #: The most coordinates in a block, and in the block that joins all the others.
@@ -87,6 +87,8 @@ def _blocks(
         blocks = [(part, PLAIN) for part in whole + parts]
     else:
         blocks = [(part, CARRYING) for part in whole + parts if has_effects]
+        hypers = [part[~reaches[part] & (family[part] >= 0)] for part in parts]
+        blocks += [(part, NON_CENTRED) for part in hypers]
         blocks += [(part[reaches[part]], PLAIN) for part in whole + parts]
         blocks += [(part[~reaches[part]], LANGEVIN) for part in parts + remote]
     distinct = {(*part, kind): (part, kind) for part, kind in blocks if len(part)}

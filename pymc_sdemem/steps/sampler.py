@@ -67,7 +67,9 @@ class Sampler:
         self.chain = Chain(
             unrolled_prior=target.addresses[0],
             prior=target.addresses[1],
-            evaluation=Evaluation(position=np.zeros(len(target.owned)), values=np.zeros(target.outputs)),
+            evaluation=Evaluation(
+                position=np.zeros(len(target.owned)), values=np.zeros(target.outputs)
+            ),
             term_unit=target.structure.term_unit,
             param_unit=target.param_unit,
             position_unit=target.structure.unit,
@@ -81,6 +83,8 @@ class Sampler:
             **{name: np.zeros(units) for name in ("rung", "log_ratio", "jump")},
         )
         self.chain.current = self._make_state(0, 0, 0)
+        self.chain.effects_prior = self.make_laplace(self.effects, "none", 1)
+        self.chain.prior_fits = [make_fit(*self.effects.index.shape) for _ in range(2)]
 
     @property
     def fitted(self) -> Group:

@@ -79,16 +79,22 @@ class WarmUp:
             return
         run_sweeps(sampler.chain, self.sweeps, True)
         position, length = sampler.chain.current.position, FIRST_WINDOW * 2**self.window
-        slots = [len(self.positions) * done // length for done in (self.done, self.done + self.sweeps)]
+        slots = [
+            len(self.positions) * done // length for done in (self.done, self.done + self.sweeps)
+        ]
         self.positions[slots[0] : slots[1]] = position
         self.trace[self.iterations % TRACE_LENGTH] = position[self.traced]
         self.trace_sweeps[self.iterations % TRACE_LENGTH] = self.sweeps
         self.done, self.iterations = self.done + self.sweeps, self.iterations + 1
         if self.done >= length:
-            self._learn(sampler, least_rate=0.15)
+            self._learn(sampler)
             if self.window % 2 == 0 or self.window == 3:
                 plan = planning.choose_fit(sampler, sampler.plan, self.positions)
-                self._replan(sampler, plan, self.positions[len(self.positions) // 3 - 1 :: len(self.positions) // 3])
+                self._replan(
+                    sampler,
+                    plan,
+                    self.positions[len(self.positions) // 3 - 1 :: len(self.positions) // 3],
+                )
             self._pace(sampler)
             self.window, self.done = self.window + 1, 0
 
@@ -119,8 +125,8 @@ class WarmUp:
         start_plan(sampler, plan)
         sampler.chain.failed = tallies
 
-    def _learn(self, sampler: Sampler, least_rate: float) -> None:
-        learn_rates(sampler, least_rate)
+    def _learn(self, sampler: Sampler) -> None:
+        learn_rates(sampler)
         for name, group in sampler.groups.items():
             if not (name == "integrated" and sampler.options.importance):
                 learn_shape(group, self.done)
@@ -135,12 +141,14 @@ class WarmUp:
         if sampler.plan.searching:
             self._end_search(sampler)
         elif 2 * self.done >= FIRST_WINDOW * 2**self.window:
-            self._learn(sampler, least_rate=0.05)
+            self._learn(sampler)
         count = min(self.iterations * 2 // 3, TRACE_LENGTH)
         if not sampler.options.sweeps and count >= 20 and len(self.traced):
             rows = np.arange(self.iterations - count, self.iterations) % TRACE_LENGTH
             moving = [column for column in self.trace[rows].T if np.ptp(column) > 0]
             effective = min((float(az.ess(column[None])) for column in moving), default=1.0)
             affordable = MOST_DRAW_WORK / sweep_work(sampler, sampler.plan)
-            self.sweeps = max(1, round(min(1.3 * self.trace_sweeps[rows].sum() / effective, affordable)))
+            self.sweeps = max(
+                1, round(min(1.3 * self.trace_sweeps[rows].sum() / effective, affordable))
+            )
         self.positions = self.trace = np.zeros((0, 0))
