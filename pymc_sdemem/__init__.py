@@ -2,6 +2,13 @@
 
 from importlib.metadata import PackageNotFoundError, version
 
+from pymc_sdemem.analysis.comparison import compute_log_likelihood
+from pymc_sdemem.analysis.efficiency import multi_ess
+from pymc_sdemem.analysis.likelihood import check_substeps, estimate_loglik
+from pymc_sdemem.analysis.noise import least_particles, sigma_delta
+from pymc_sdemem.analysis.paths import sample_paths
+from pymc_sdemem.analysis.plots import plot_filter_health, plot_panel, plot_paths, plot_vpc
+from pymc_sdemem.analysis.prediction import predict
 from pymc_sdemem.data import Panel, read_table
 from pymc_sdemem.model.likelihood import SDEMEMLikelihood
 from pymc_sdemem.runs import CheckpointError, sample
@@ -21,6 +28,18 @@ __all__ = [
     "Panel",
     "ParticleGibbs",
     "SDEMEMLikelihood",
+    "check_substeps",
+    "compute_log_likelihood",
+    "estimate_loglik",
+    "least_particles",
+    "multi_ess",
+    "plot_filter_health",
+    "plot_panel",
+    "plot_paths",
+    "plot_vpc",
+    "predict",
     "read_table",
     "sample",
+    "sample_paths",
+    "sigma_delta",
 ]

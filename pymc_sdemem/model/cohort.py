@@ -37,6 +37,11 @@ def insert_records(records: Records, before: np.ndarray, like: np.ndarray, times
     return result
 
 
+def with_observed(records: Records, values: np.ndarray) -> Records:
+    """Replace the observations by `values`, along ``obs``."""
+    return records._replace(observed=np.where(records.obs >= 0, values[records.obs], np.nan))
+
+
 def starting_at(panel: Panel, t0: Any) -> Records:
     """Return the panel's records, with a leading one at `t0` if that is given."""
     records, count = panel.records, len(panel.subjects)
@@ -107,8 +112,7 @@ class Cohort:
         """Return the problem with other observations, as ``pm.observe`` may give."""
         if np.array_equal(values, self.values):
             return self.problem
-        observed = np.where(self.records.obs >= 0, values[self.records.obs], np.nan)
-        return self.problem_for(self.records._replace(observed=observed))
+        return self.problem_for(with_observed(self.records, values))
 
     @property
     def digest(self) -> str:

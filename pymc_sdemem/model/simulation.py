@@ -4,7 +4,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.replace import vectorize_graph
@@ -15,7 +17,7 @@ from pymc_sdemem.data import Records
 from pymc_sdemem.kernels.factory import Settings, make_filter
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.model.cohort import Cohort, subject_of_records
-from pymc_sdemem.model.tracing import is_random
+from pymc_sdemem.model.tracing import Trace, is_random
 from pymc_sdemem.native.random import new_keys
 
 
@@ -23,7 +25,7 @@ class Simulator:
     """Draws from the model at the given records, ignoring any observations in them."""
 
     def __init__(self, cohort: Cohort, records: Records) -> None:
-        self.trace, self.records, self.subject = cohort.trace, records, subject_of_records(records)
+        self.trace, self.records = cohort.trace, records
         blank = np.full((len(records.time), self.trace.dynamics.channels), np.nan)
         problem = cohort.problem_for(records._replace(observed=blank, censored=0 * np.isnan(blank)))
         self._filter = make_filter(problem, Settings(paths=True))
@@ -35,36 +37,64 @@ class Simulator:
         run_filter(self._filter)
         return self._filter.path_state.copy()
 
-    @cached_property
-    def _observer(self) -> tuple[Any, list[Any], bool]:
-        """Compile the observations' graph, for all records at once where it vectorises."""
-        inputs, outputs = self.trace.symbols.flat(), self.trace.distributions
-        ops = [each.owner.op for each in ancestors(outputs) if is_random(each)]
-        at_once = all(isinstance(op, RandomVariable) or op.name == "censored" for op in ops)
-        if at_once:
-            batched = [pt.tensor(dtype="float64", shape=(None, *x.type.shape)) for x in inputs]
-            outputs = vectorize_graph(outputs, dict(zip(inputs, batched, strict=True)))
-            inputs, at_once = batched, all(output.ndim for output in outputs)
-        if not at_once:
-            inputs, outputs = self.trace.symbols.flat(), self.trace.distributions
-        function = compile_function(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
-        return function, find_rng_nodes(outputs), at_once
-
     def observations(self, params: np.ndarray, states: np.ndarray, rng: Any) -> np.ndarray:
-        """Draw each channel at each record. Where a distribution is undefined the draw is NaN."""
-        function, generators, at_once = self._observer
-        reseed_rngs(generators, int(rng.integers(2**62)))
-        named = params[: len(self.trace.symbols.params), self.subject]
-        state = states if self.trace.symbols.state.ndim else states[:, 0]
-        columns = [state, self.records.time, *named, *self.records.covariates.T]
-        draws = np.full((len(states), self.trace.dynamics.channels), np.nan)
+        """Draw each channel at each record."""
+        reseed_rngs(self._observer.generators, int(rng.integers(2**62)))
+        return self._observer(self.records, params, states)
+
+    @cached_property
+    def _observer(self) -> "RecordFunction":
+        return RecordFunction(self.trace, self.trace.distributions)
+
+
+def expected_observations(trace: Trace) -> "RecordFunction":
+    """Return the centre of each channel's distribution, without any censoring."""
+    bases = [
+        each.owner.inputs[0] if getattr(each.owner.op, "name", None) == "censored" else each
+        for each in trace.distributions
+    ]
+    centres = [
+        each.owner.op.dist_params(each.owner)[0] if _is_poisson(each) else support_point(each)
+        for each in bases
+    ]
+    return RecordFunction(trace, centres)
+
+
+def _is_poisson(distribution: Any) -> bool:
+    """PyMC rounds this one's support point down, which would turn a curve into steps."""
+    return isinstance(distribution.owner.op, pm.Poisson)
+
+
+class RecordFunction:
+    """Scalar graphs of a traced model's symbols, evaluated at many records at once if they can be."""
+
+    def __init__(self, trace: Trace, outputs: list[Any]) -> None:
+        self.symbols, inputs = trace.symbols, trace.symbols.flat()
+        ops = [each.owner.op for each in ancestors(outputs) if is_random(each)]
+        self.at_once = all(isinstance(op, RandomVariable) or op.name == "censored" for op in ops)
+        if self.at_once:
+            batched = [pt.tensor(dtype="float64", shape=(None, *x.type.shape)) for x in inputs]
+            vectors = vectorize_graph(outputs, dict(zip(inputs, batched, strict=True)))
+            self.at_once = all(vector.ndim for vector in vectors)
+            inputs, outputs = (batched, vectors) if self.at_once else (inputs, outputs)
+        self.function = compile_function(
+            inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
+        )
+        self.generators, self.width = find_rng_nodes(outputs), len(outputs)
+
+    def __call__(self, records: Records, params: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Evaluate the graphs. Where a distribution is undefined the result is NaN."""
+        named = params[: len(self.symbols.params), subject_of_records(records)]
+        state = states if self.symbols.state.ndim else states[:, 0]
+        columns = [state, records.time, *named, *records.covariates.T]
+        values = np.full((len(states), self.width), np.nan)
         rows = np.flatnonzero(np.isfinite(states).all(1))
-        pending = [rows] if at_once else list(rows)
+        pending = [rows] if self.at_once else list(rows)
         with np.errstate(all="ignore"):
             while pending:
                 rows = pending.pop()
                 try:
-                    draws[rows] = np.stack(function(*(column[rows] for column in columns)), -1)
+                    values[rows] = np.stack(self.function(*(each[rows] for each in columns)), -1)
                 except ValueError:  # NumPy refuses a whole batch for one invalid parameter
                     pending += np.array_split(rows, 2) if rows.size > 1 else []
-        return draws
+        return values

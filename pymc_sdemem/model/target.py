@@ -14,6 +14,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
+from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.dependence import reaches, union
 from pymc_sdemem.model.structure import Parameter, find_structure
 from pymc_sdemem.model.terms import prior_terms
@@ -21,6 +22,13 @@ from pymc_sdemem.model.unrolled import link_program, unroll
 from pymc_sdemem.model.variable import likelihoods_of, params_of
 
 VECTOR = numba.types.Array(numba.float64, 1, "C")
+
+
+def join_subjects(cohorts: Sequence[Cohort]) -> tuple[pd.Index, list[np.ndarray]]:
+    """Return all subjects' labels, and the positions of each cohort's among them."""
+    labels = [label for cohort in cohorts for label in cohort.panel.subjects]
+    subjects = pd.Index(list(dict.fromkeys(labels)), tupleize_cols=False)
+    return subjects, [subjects.get_indexer(cohort.panel.subjects) for cohort in cohorts]
 
 
 class Target:
@@ -34,17 +42,19 @@ class Target:
         The value variables that the step will move.
     point
         Any point of the model, for the variables' shapes.
+    normalised
+        Whether each unit's terms must add up to a normalised density of its effects.
     """
 
-    def __init__(self, model: pm.Model, own: Sequence[Any], point: dict[str, Any]) -> None:
+    def __init__(
+        self, model: pm.Model, own: Sequence[Any], point: dict[str, Any], normalised: bool = False
+    ) -> None:
         likelihoods, variables = likelihoods_of(model), model.value_vars
         self.cohorts = [rv.owner.op.cohort for rv in likelihoods]
         self.likelihood_names = [rv.name for rv in likelihoods]
         observed = [model.rvs_to_values[rv] for rv in likelihoods]
         self._observed = [each.eval(mode="FAST_COMPILE") for each in observed]
-        labels = [label for cohort in self.cohorts for label in cohort.panel.subjects]
-        self.subjects = pd.Index(list(dict.fromkeys(labels)), tupleize_cols=False)
-        self.units = [self.subjects.get_indexer(each.panel.subjects) for each in self.cohorts]
+        self.subjects, self.units = join_subjects(self.cohorts)
 
         self.names = [variable.name for variable in variables]
         self.labels = [model.values_to_rvs[variable].name for variable in variables]
@@ -57,7 +67,7 @@ class Target:
         self.start = self.ravel(point)
         self.is_discrete = np.array(["float" not in v.dtype for v in variables])[self.variable_of]
 
-        terms = prior_terms(model, likelihoods)
+        terms = prior_terms(model, likelihoods, normalised)
         matrices = model.replace_rvs_by_values([params_of(rv) for rv in likelihoods])
         graph = ancestors([*terms, *matrices, *observed])
         self.data = {each: each.get_value() for each in graph if isinstance(each, SharedVariable)}

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.utils import CheckParameterValue
+from pymc.logprob.utils import CheckParameterValue, local_remove_check_parameter
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.elemwise import Elemwise
 
 
@@ -45,8 +48,17 @@ def _summands(term: Any) -> Iterator[Any]:
         yield term
 
 
-def prior_terms(model: pm.Model, likelihoods: list[Any]) -> list[Any]:
-    """List the terms of all priors, potentials and ordinary likelihoods, in value variables."""
+def prior_terms(model: pm.Model, likelihoods: list[Any], normalised: bool) -> list[Any]:
+    """List the terms of all priors, potentials and ordinary likelihoods, in value variables.
+
+    `normalised` terms stay whole, so that a random effect's keeps its normalising constant. They
+    have no parameter checks.
+    """
     others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in likelihoods]
     logps = model.logp(others, sum=False) if others else []
-    return [pt.cast(term, "float64") for logp in logps for term in _summands(logp)]
+    if normalised and logps:
+        unchecked = in2out(local_remove_check_parameter)
+        terms = rewrite_graph(clone_replace(logps), include=(), custom_rewrite=unchecked)
+    else:
+        terms = [term for logp in logps for term in _summands(logp)]
+    return [pt.cast(term, "float64") for term in terms]

@@ -6,6 +6,7 @@ take structs and numbers, allocate nothing, and release the GIL when Python call
 """
 
 import ctypes
+import dis
 import inspect
 import pickle
 from collections.abc import Callable, Iterator
@@ -102,8 +103,10 @@ def _type_of_routine(value: Routine, context: Any) -> Any:
     return value.numba_type
 
 
+@cache
 def _globals_used(function: Any) -> list[Any]:
-    return [function.__globals__.get(name) for name in function.__code__.co_names]
+    names = [each.argval for each in dis.get_instructions(function) if each.opname == "LOAD_GLOBAL"]
+    return [function.__globals__.get(name) for name in dict.fromkeys(names)]
 
 
 def _dependencies(function: Any) -> Iterator[Any]:

@@ -84,7 +84,7 @@ def felt_variance(variances: np.ndarray, correlation: Correlation) -> float:
     return max(worst, tie, fresh)
 
 
-def _measure_variances(sampler: Sampler, plan: Plan, positions: np.ndarray) -> np.ndarray:
+def measure_variances(sampler: Sampler, plan: Plan, positions: np.ndarray) -> np.ndarray:
     """Estimate each unit's log-likelihood variance. Only IAPM's differs from plain CWPM's."""
     sampler.configure(plan._replace(searching=not sampler.integrates(plan)))
     repeats, variances = 4 if len(sampler.target.subjects) > 100 else 10, []
@@ -113,7 +113,7 @@ def choose_filter(sampler: Sampler, plan: Plan, positions: np.ndarray) -> Plan:
 
     @cache
     def noise(each: Plan) -> float:
-        return felt_variance(_measure_variances(sampler, each, positions), options.correlation)
+        return felt_variance(measure_variances(sampler, each, positions), options.correlation)
 
     def log_work(each: Plan) -> float:
         return float(np.log(sweep_work(sampler, each)))

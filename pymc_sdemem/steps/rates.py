@@ -14,7 +14,14 @@ from pymc_sdemem.steps.sampler import Sampler
 
 #: The least and the most tries a sweep. Mean jumps hide the necks of funnels, through which only
 #: one kind of move may get. Repeating a move with the effects fixed gains less than they suggest.
-LIMITS = {CARRYING: (0.3, 3.0), NON_CENTRED: (0.7, 2.0), PLAIN: (1.0, 2.0), LANGEVIN: (1.0, 2.0)}
+LIMITS = {
+    CARRYING: (0.3, 3.0),
+    NON_CENTRED: (0.7, 2.0),
+    PLAIN: (1.0, 2.5),
+    LANGEVIN: (1.0, 2.0),
+    JOINT: (1.0, 1.0),
+}
+FEW_SUBJECTS = 12
 #: The first block is the widest.
 FIRST_LIMITS = (1.2, 3.0)
 
@@ -56,6 +63,20 @@ def sweep_work(sampler: Sampler, plan: Plan) -> float:
     return count_sweep(sampler, plan).total(np.array([b.rate for b in sampler.chain.blocks]))
 
 
+def rate_limits(sampler: Sampler) -> list[tuple[float, float]]:
+    """Bound each block's rate. With many subjects funnels are rare, and filters are dear."""
+    caution = min(1.0, np.sqrt(FEW_SUBJECTS / len(sampler.target.subjects)))
+    limits = []
+    for i, block in enumerate(sampler.chain.blocks):
+        if block.kind in (LANGEVIN, JOINT):
+            limits.append(LIMITS[block.kind])
+            continue
+        kind = CARRYING if sampler.options.method == "IAPM" else block.kind
+        low, high = LIMITS[kind] if i else FIRST_LIMITS
+        limits.append((caution * low, max(caution, 0.4) * high))
+    return limits
+
+
 def learn_rates(sampler: Sampler) -> None:
     """Choose the rates that cost least for each squared jump of the slowest coordinates."""
     blocks, effects = sampler.chain.blocks, sampler.chain.effects.group
@@ -75,9 +96,7 @@ def learn_rates(sampler: Sampler) -> None:
         slope = work.blocks / work.total(rates) - jumps @ speeds**-4.0 / slowness
         return np.log(work.total(rates)) + np.log(slowness) / 3, slope
 
-    integrates = sampler.integrates(sampler.plan)
-    bounds = [LIMITS[CARRYING if integrates else block.kind] for block in blocks]
-    bounds[0] = FIRST_LIMITS if blocks[0].kind != LANGEVIN else bounds[0]
+    bounds = rate_limits(sampler)
     rates = minimize(cost, np.ones(len(blocks)), jac=True, bounds=bounds, method="SLSQP").x
     for block, rate, (low, _) in zip(blocks, rates, bounds, strict=True):
         block.rate = max(low, round(20 * float(np.nan_to_num(rate, nan=1.0))) / 20)

@@ -11,7 +11,7 @@ from pymc_sdemem.steps import planning
 from pymc_sdemem.steps.groups import forget, learn_ladder, learn_shape
 from pymc_sdemem.steps.options import Options
 from pymc_sdemem.steps.plans import Plan
-from pymc_sdemem.steps.rates import learn_rates, sweep_work
+from pymc_sdemem.steps.rates import learn_rates, rate_limits, sweep_work
 from pymc_sdemem.steps.sampler import Sampler
 from pymc_sdemem.steps.search import Search
 from pymc_sdemem.steps.start import start_plan
@@ -110,6 +110,8 @@ class WarmUp:
 
     def _end_search(self, sampler: Sampler) -> None:
         self.search.finish(sampler)
+        for block, (low, high) in zip(sampler.chain.blocks, rate_limits(sampler), strict=True):
+            block.rate = np.sqrt(low * high)
         position = sampler.chain.current.position.copy()
         kept = np.clip(KEPT_UNITS // len(sampler.target.subjects), 3, 60)
         self.positions = np.tile(position, (kept, 1))

@@ -1,0 +1,1 @@
+"""Before and after the fit: likelihood estimates, paths, predictions, comparison and plots."""

@@ -1,0 +1,57 @@
+"""Running a filter from Python, and finding one that is precise enough."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_sdemem.kernels.factory import MAX_PARTICLES, Problem, Settings, make_filter
+from pymc_sdemem.kernels.filtering import run_filter
+from pymc_sdemem.kernels.layout import Filter
+from pymc_sdemem.kernels.proposals import PROPOSALS
+from pymc_sdemem.native.random import new_keys
+from pymc_sdemem.steps.options import choice, count
+
+#: The counts that ``particles="auto"`` tries, and each subject's log-likelihood variance it wants.
+PARTICLE_COUNTS, WANTED_VARIANCE = (8, 32, 128, 512, 2048), 0.2
+
+
+def run_afresh(filter: Filter, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Filter with new noise; return the log-likelihoods by replicate and subject."""
+    filter.params[:], filter.noise.key[:] = params, new_keys(rng, params.shape[-1])
+    filter.path_key = rng.integers(2**63)
+    run_filter(filter)
+    return filter.loglik.copy()
+
+
+def choose_settings(
+    problem: Problem,
+    matrices: Sequence[np.ndarray],
+    proposal: str,
+    particles: int | str,
+    rng: np.random.Generator,
+) -> Settings:
+    """Resolve ``"auto"``: take the fewest particles that are precise at the given parameters."""
+    named, counted = (
+        choice("proposal", proposal, PROPOSALS),
+        count("particles", particles, MAX_PARTICLES),
+    )
+    if named and counted:
+        return Settings(named, counted)
+    variances = {}
+    for number in [counted] if counted else PARTICLE_COUNTS:
+        for name in [named] if named else ["guided", "mdb", "euler"]:
+            filter = make_filter(problem, Settings(name, number, replicates=8))
+            logliks = np.maximum([run_afresh(filter, each, rng) for each in matrices], -1e100)
+            variances[Settings(name, number)] = variance = logliks.var(1, ddof=1).mean(0).max()
+            if variance < WANTED_VARIANCE and logliks.min() > -1e100:
+                return Settings(name, number)
+    best = min(variances, key=variances.__getitem__)
+    if not counted:
+        warnings.warn(
+            f"The filter is noisy even with {PARTICLE_COUNTS[-1]} particles, so the result may be "
+            "imprecise. Give more `particles`; plot_filter_health shows where they are lost.",
+            UserWarning,
+            stacklevel=3,
+        )
+    return best

@@ -1,0 +1,280 @@
+"""Plots of the data, the paths, the predictions and the filter. They need matplotlib."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_sdemem.analysis.filters import run_afresh
+from pymc_sdemem.analysis.paths import PathSampler, read_times
+from pymc_sdemem.analysis.points import Posterior, parameter_function, select_likelihood
+from pymc_sdemem.analysis.prediction import predict
+from pymc_sdemem.data import Panel
+from pymc_sdemem.kernels.factory import MAX_PARTICLES, Settings, make_filter
+from pymc_sdemem.kernels.proposals import PROPOSALS
+from pymc_sdemem.model.cohort import subject_of_records, take_records
+from pymc_sdemem.model.likelihood import check_count
+from pymc_sdemem.model.simulation import expected_observations
+from pymc_sdemem.steps.options import choice
+
+#: Users' labels are text, never mathematics to be parsed.
+PLAIN: dict[str, Any] = {"parse_math": False}
+MOST_PANELS, MOST_LABELS = 16, 40
+
+
+def _grid(count: int, columns: int, size: tuple[float, float], **options: Any) -> np.ndarray:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install 'pymc-sdemem[plots]'.") from None
+    rows = -(-count // columns)
+    inches = size[0] * columns, size[1] * rows
+    axes = plt.subplots(
+        rows, columns, squeeze=False, figsize=inches, layout="constrained", **options
+    )[1]
+    for unused in axes.flat[count:]:
+        unused.remove()
+    return np.array(axes.flat[:count])
+
+
+def _channel(panel: Panel, channel: str | None) -> int:
+    if channel is not None and channel not in panel.channels:
+        raise ValueError(f"`channel` must be one of {list(panel.channels)}; got {channel!r}.")
+    return 0 if channel is None else panel.channels.index(channel)
+
+
+def _label(axes: np.ndarray, panel: Panel, quantity: Any) -> None:
+    unit = f" ({panel.time_unit})" if panel.time_unit else ""
+    axes[0].figure.supxlabel(f"{panel.time_name}{unit}", fontsize="medium", **PLAIN)
+    axes[0].figure.supylabel(str(quantity), fontsize="medium", **PLAIN)
+
+
+def _draw_subject(ax: Any, panel: Panel, subject: int, channel: int, **style: Any) -> None:
+    """Draw one subject's values, with triangles for censored ones and ticks for doses."""
+    records, own = panel.records, slice(*panel.records.start[subject : subject + 2])
+    time, value, side = (
+        records.time[own],
+        records.observed[own, channel],
+        records.censored[own, channel],
+    )
+    seen = ~np.isnan(value)
+    (line,) = ax.plot(
+        time[seen], value[seen], marker="o", markersize=3, markevery=list(side[seen] == 0), **style
+    )
+    for flag, marker in (1, "v"), (-1, "^"):
+        ax.plot(
+            time[side == flag],
+            value[side == flag],
+            marker,
+            color=line.get_color(),
+            fillstyle="none",
+        )
+    starts = np.diff(records.infusion[own].sum(1), prepend=0) > 0
+    doses = time[records.bolus[own].any(1) | starts]
+    ax.plot(doses, 0 * doses, "|", color="C3", markersize=14, transform=ax.get_xaxis_transform())
+
+
+def plot_panel(panel: Panel) -> np.ndarray:
+    """Plot every subject's measurements against time.
+
+    Parameters
+    ----------
+    panel : Panel
+        The data. Censored values are triangles, and doses are red ticks.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib Axes
+        One for each observed column.
+    """
+    if not panel.channels:
+        raise ValueError("The panel has no observed column to plot.")
+    axes = _grid(len(panel.channels), 1, (6.5, 3.8), sharex=True)
+    opacity = min(1.0, 0.1 + 20 / len(panel.subjects))
+    for channel, ax in enumerate(axes):
+        for subject in range(len(panel.subjects)):
+            _draw_subject(ax, panel, subject, channel, linewidth=1, alpha=opacity)
+        ax.set_ylabel(str(panel.channels[channel]), **PLAIN)
+    _label(axes, panel, "")
+    return axes
+
+
+def plot_paths(
+    idata: Any,
+    times: Any = None,
+    *,
+    subjects: Sequence[Any] | None = None,
+    channel: str | None = None,
+    var_name: str | None = None,
+    draws: int = 400,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> np.ndarray:
+    """Plot each subject's data with 50% and 90% bands of its path, on the data's scale.
+
+    The bands are for the centre of the observation's distribution, without measurement error.
+
+    Parameters
+    ----------
+    idata, times, var_name, draws, model, random_seed
+        As for `sample_paths`. Without `times`, each subject's path ends at its last record.
+    subjects : list, optional
+        By default the first 16.
+    channel : str, optional
+        The observed column, by default the first.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib Axes
+        One for each subject.
+    """
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    rv, posterior = select_likelihood(model, var_name), Posterior(idata, model, draws)
+    cohort = rv.owner.op.cohort
+    panel, grid, column = cohort.panel, read_times(cohort, times), _channel(cohort.panel, channel)
+    labels = list(panel.subjects[:MOST_PANELS] if subjects is None else subjects)
+    shown = panel.subjects.get_indexer(labels)
+    if not labels or (shown < 0).any():
+        raise ValueError(f"`subjects` must be some of the panel's subjects; got {labels}.")
+    own_times = panel.records.time[np.isin(subject_of_records(panel.records), shown)]
+    grid = np.unique(np.r_[grid, own_times] if times is None else grid)
+    sampler = PathSampler(model, rv, posterior, grid, proposal="auto", particles="auto", rng=rng)
+    at = take_records(
+        sampler.records, sampler.before[shown].ravel(), np.arange(len(shown)).repeat(len(grid))
+    )
+    at, expected = at._replace(time=np.tile(grid, len(shown))), expected_observations(cohort.trace)
+    curves = posterior.allocate(len(shown), len(grid))
+    for index, point in posterior.each("", False):
+        (params,) = sampler.params_at(point)
+        states = np.concatenate(sampler.draw(params)[shown])
+        curves[index] = expected(at, params[:, shown], states)[:, column].reshape(len(shown), -1)
+    axes = _grid(len(shown), min(4, len(shown)), (2.7, 2.2), sharey=True)
+    for ax, subject, label, own in zip(axes, shown, labels, np.moveaxis(curves, 2, 0), strict=True):
+        last = panel.records.time[panel.records.start[subject + 1] - 1]
+        kept = ~np.isnan(own).all((0, 1)) & ((grid <= last) | (times is not None))
+        if kept.any():
+            bands = np.nanquantile(own[..., kept], [0.05, 0.25, 0.5, 0.75, 0.95], (0, 1))
+            ax.fill_between(grid[kept], bands[0], bands[4], color="C0", alpha=0.2, linewidth=0)
+            ax.fill_between(grid[kept], bands[1], bands[3], color="C0", alpha=0.3, linewidth=0)
+            ax.plot(grid[kept], bands[2], color="C0", linewidth=1)
+        _draw_subject(ax, panel, subject, column, color="black", linestyle="")
+        ax.set_title(str(label), fontsize="medium", **PLAIN)
+    _label(axes, panel, panel.channels[column])
+    return axes
+
+
+def plot_vpc(
+    idata: Any,
+    *,
+    bins: int = 10,
+    channel: str | None = None,
+    var_name: str | None = None,
+    draws: int = 400,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> np.ndarray:
+    """Plot a visual predictive check.
+
+    In each bin of time, the data's 10th, 50th and 90th percentiles are set against 90% bands for
+    the same percentiles in simulated studies, with the same design and new subjects.
+
+    Parameters
+    ----------
+    idata, channel, var_name, draws, model, random_seed
+        As for `plot_paths`.
+    bins : int
+        Bins of time, with about equal numbers of observations.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib Axes
+        Of length one.
+    """
+    panel = select_likelihood(pm.modelcontext(model), var_name).owner.op.cohort.panel
+    column, records = _channel(panel, channel), panel.records
+    options = {"var_name": var_name, "draws": draws, "model": model, "random_seed": random_seed}
+    simulated = predict(idata, new_subjects=True, progressbar=False, **options)["observed"]
+    seen = records.obs[:, column] >= 0
+    simulated = simulated.isel(channel=column, missing_dims="ignore").sel(row=records.row[seen])
+    time, value, side = (
+        records.time[seen],
+        records.observed[seen, column],
+        records.censored[seen, column],
+    )
+    studies = simulated.values.reshape(-1, len(time))
+    # A censored value stands at its limit, so the simulations are cut off there as well.
+    low, high = value[side > 0].min(initial=np.inf), value[side < 0].max(initial=-np.inf)
+    studies = studies.clip(low if low < np.inf else None, high if high > -np.inf else np.inf)
+    ranks = pd.Series(time).rank(method="min").to_numpy() - 1
+    number = (ranks * check_count("bins", bins, 10_000) // len(time)).astype(int)
+    members = [number == each for each in np.unique(number)]
+    centres, (ax,) = [np.median(time[each]) for each in members], (axes := _grid(1, 1, (6.5, 4)))
+    ax.plot(time, value, ".", color="0.6", markersize=3)
+    for level, colour, style in (0.1, "C0", "--"), (0.5, "C1", "-"), (0.9, "C0", "--"):
+        spread = [np.nanquantile(studies[:, each], level, axis=1) for each in members]
+        band = np.nanquantile(spread, [0.05, 0.95], axis=1)
+        name = {0.1: "10th and 90th percentiles", 0.5: "median"}.get(level)
+        ax.fill_between(
+            centres,
+            *band,
+            color=colour,
+            alpha=0.25,
+            linewidth=0,
+            label=name and f"{name}, simulated",
+        )
+        data = [np.quantile(value[each], level) for each in members]
+        ax.plot(centres, data, style, color="black", label=name and f"{name}, observed")
+    ax.legend(fontsize="small")
+    _label(axes, panel, panel.channels[column])
+    return axes
+
+
+def plot_filter_health(
+    idata: Any,
+    *,
+    proposal: str = "guided",
+    particles: int = 64,
+    var_name: str | None = None,
+    draws: int = 40,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+) -> np.ndarray:
+    """Plot the effective share of the particles after each record, by subject and time.
+
+    A dark mark is where the weights collapse: an outlier, a wrong dose, or a poor proposal.
+
+    Parameters
+    ----------
+    idata, var_name, draws, model, random_seed
+        As for `sample_paths`. The shares are averaged over the draws.
+    proposal, particles
+        The filter to look at. It resamples at every record.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib Axes
+        Of length one.
+    """
+    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    rv, posterior = select_likelihood(model, var_name), Posterior(idata, model, draws)
+    cohort, params_at = rv.owner.op.cohort, parameter_function(model, [rv])
+    name = choice("proposal", proposal, PROPOSALS) or "guided"
+    settings = Settings(name, check_count("particles", particles, MAX_PARTICLES, 2), threshold=1.0)
+    filter, records = make_filter(cohort.problem, settings), cohort.records
+    filter.running_loglik, filter.effective_share = np.zeros((2, len(records.time)))
+    share = np.zeros(len(records.time))
+    for _, point in posterior.each("", False):
+        run_afresh(filter, params_at(point)[0], rng)
+        share += filter.effective_share / np.prod(posterior.shape)
+    subjects, order = cohort.panel.subjects, np.argsort(-share)
+    (ax,) = axes = _grid(1, 1, (6.5, min(8, 1.8 + 0.18 * len(subjects))))
+    rows = subject_of_records(records)[order]
+    marks = ax.scatter(records.time[order], rows, c=share[order], marker="s", vmin=0, vmax=1)
+    ticks = np.arange(len(subjects))[:: 1 + (len(subjects) - 1) // MOST_LABELS]
+    ax.set_yticks(ticks, [str(label) for label in subjects[ticks]], **PLAIN)
+    ax.invert_yaxis()
+    ax.figure.colorbar(marks, label=f"effective share of particles ({name})")
+    _label(axes, cohort.panel, "subject")
+    return axes

@@ -1,0 +1,148 @@
+"""From points and posterior draws, on the natural scale, to what the filters need."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.pytensorf import compile as compile_function
+from pytensor.compile.mode import Mode
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
+from rich.progress import track
+
+from pymc_sdemem.compat import get_group
+from pymc_sdemem.kernels.factory import MAX_BYTES
+from pymc_sdemem.model.likelihood import check_count
+from pymc_sdemem.model.variable import likelihoods_of, params_of
+
+Point = Mapping[str, Any]
+
+
+class PointFunction:
+    """Graphs of a model's free variables, evaluated at points.
+
+    The variables in `redrawn` are not read from the point, but drawn given their parents.
+    """
+
+    def __init__(
+        self, model: pm.Model, outputs: Sequence[Any], redrawn: Sequence[Any] = (), seed: Any = None
+    ) -> None:
+        given = [rv for rv in model.basic_RVs if rv not in redrawn]
+        used = set(ancestors(outputs, blockers=given))
+        self.inputs = [rv for rv in model.free_RVs if rv in used and rv not in redrawn]
+        replace = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in used}
+        replace |= {rv: rv.type(rv.name) for rv in self.inputs}
+        self._shapes = model.eval_rv_shapes() if any(rv.ndim for rv in self.inputs) else {}
+        self._function = compile_function(
+            [replace[rv] for rv in self.inputs],
+            clone_replace(list(outputs), replace, rebuild_strict=False),
+            random_seed=seed,
+            mode=Mode(linker="py", optimizer="fast_compile"),
+        )
+
+    def _value(self, rv: Any, point: Point) -> np.ndarray:
+        if rv.name not in point:
+            needed = ", ".join(repr(each.name) for each in self.inputs)
+            raise ValueError(f"No value is given for {rv.name!r}. These are needed: {needed}.")
+        value, shape = np.asarray(point[rv.name], rv.dtype), tuple(self._shapes.get(rv.name, ()))
+        if value.shape not in (shape, ()):
+            raise ValueError(f"{rv.name!r} has the shape {value.shape}; the model's is {shape}.")
+        return np.broadcast_to(value, shape)
+
+    def __call__(self, point: Point) -> list[np.ndarray]:
+        """Evaluate the graphs. A scalar stands for the same value in every entry."""
+        with np.errstate(all="ignore"):
+            return list(self._function(*(self._value(rv, point) for rv in self.inputs)))
+
+
+def parameter_function(model: pm.Model, likelihoods: Sequence[Any]) -> PointFunction:
+    """Map a point to each likelihood's matrix of parameters by subject."""
+    return PointFunction(model, [params_of(rv) for rv in likelihoods])
+
+
+def position_function(model: pm.Model) -> PointFunction:
+    """Map a point to the raveled value variables."""
+    values = []
+    for rv in map(model.values_to_rvs.get, model.value_vars):
+        transform = model.rvs_to_transforms.get(rv)
+        values.append((transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel())
+    return PointFunction(model, values)
+
+
+def select_likelihoods(model: pm.Model, var_name: str | None) -> list[Any]:
+    """Return the likelihood of that name, or all of them."""
+    found = likelihoods_of(model)
+    chosen = [rv for rv in found if var_name in (None, rv.name)]
+    if not chosen:
+        raise ValueError(
+            f"`var_name` must be one of {[rv.name for rv in found]}; got {var_name!r}."
+        )
+    return chosen
+
+
+def select_likelihood(model: pm.Model, var_name: str | None) -> Any:
+    """Return the likelihood of that name, or the only one."""
+    first, *others = found = select_likelihoods(model, var_name)
+    if others:
+        raise ValueError(f"Give `var_name`, one of {[rv.name for rv in found]}.")
+    return first
+
+
+def observed_values(model: pm.Model, likelihood: Any) -> np.ndarray:
+    """Return a likelihood's observations, which ``pm.observe`` may have replaced."""
+    return np.asarray(model.rvs_to_values[likelihood].eval(mode="FAST_COMPILE"), float)
+
+
+class Posterior:
+    """Posterior draws, thinned evenly to about `draws` in all."""
+
+    def __init__(self, idata: Any, model: pm.Model, draws: int | None = None) -> None:
+        data = idata if isinstance(idata, xr.Dataset) else get_group(idata, "posterior")
+        if draws is not None:
+            each = -(-check_count("draws", draws, 10**9) // data.sizes["chain"])
+            kept = np.linspace(0, data.sizes["draw"] - 1, min(each, data.sizes["draw"]))
+            data = data.isel(draw=kept.astype(int))
+        for dim in (dim for dim in data.dims if model.coords.get(dim) is not None):
+            there, here = data[dim].values, np.array(model.coords[dim], object)
+            if (
+                here.ndim == 1
+                and there.dtype.kind in "iuUO"
+                and list(map(str, there)) != list(map(str, here))
+            ):
+                raise ValueError(
+                    f"The draws' {dim!r} labels differ from the model's. Use the model that was "
+                    "fitted, and select subjects afterwards."
+                )
+        self.data = data.transpose("chain", "draw", ...)
+        self.shape = data.sizes["chain"], data.sizes["draw"]
+        self.coords = {"chain": data["chain"].values, "draw": data["draw"].values}
+        self._arrays = {
+            rv.name: self.data[rv.name].values for rv in model.free_RVs if rv.name in data
+        }
+
+    def point(self, index: tuple[int, ...]) -> Point:
+        """Return one draw."""
+        return {name: array[index] for name, array in self._arrays.items()}
+
+    def some_points(self, count: int) -> list[Point]:
+        """Return a few draws, spread over the chains."""
+        flat = np.unique(np.linspace(0, self.shape[0] * self.shape[1] - 1, count).astype(int))
+        return [self.point(divmod(int(i), self.shape[1])) for i in flat]
+
+    def each(self, description: str, progressbar: bool) -> Iterator[tuple[tuple[int, ...], Point]]:
+        """Go through the draws, by chain and draw."""
+        indices: Iterable[tuple[int, ...]] = list(np.ndindex(self.shape))
+        for index in track(indices, description) if progressbar else indices:
+            yield index, self.point(index)
+
+    def allocate(self, *shape: int) -> np.ndarray:
+        """Make room for a result of that shape at each draw."""
+        size = 8 * np.prod([*self.shape, *shape], dtype=float)
+        if size > MAX_BYTES:
+            raise ValueError(
+                f"The result would take {size / 2**30:.1f} GiB, above the limit of "
+                f"{MAX_BYTES / 2**30:g} GiB. Ask for fewer `draws` or times."
+            )
+        return np.full((*self.shape, *shape), np.nan)
