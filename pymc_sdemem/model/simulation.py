@@ -66,7 +66,7 @@ def _is_poisson(distribution: Any) -> bool:
 
 
 class RecordFunction:
-    """Scalar graphs of a traced model's symbols, evaluated at many records at once if they can be."""
+    """Scalar graphs of a traced model, evaluated at many records at once if they can be."""
 
     def __init__(self, trace: Trace, outputs: list[Any]) -> None:
         self.symbols, inputs = trace.symbols, trace.symbols.flat()

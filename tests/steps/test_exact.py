@@ -1,0 +1,101 @@
+"""Every sampler against a closed-form posterior, with a noisy filter, where mistakes show most."""
+
+import importlib.util
+import inspect
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_sdemem as sd
+from pymc_sdemem.moves import importance
+from pymc_sdemem.moves.density import estimate_given_effects
+from pymc_sdemem.moves.noise import propose_noise
+from pymc_sdemem.moves.paths import draw_path, slice_observation_parameters
+from pymc_sdemem.moves.state import NO_UNIT, Chain
+from pymc_sdemem.moves.sweeps import marginal_sweep
+from pymc_sdemem.native.routines import routine
+from pymc_sdemem.steps import sampler
+from tests.models import MEDIANS, fit, posterior_of, toy_model, toy_posterior
+from tests.oracles import MOST_ERRORS, chain_error, moment_scores
+
+NOISY = {"proposal": "euler", "particles": 4, "sweeps": 20}
+ALL = ["auto", "none", "block", 0.9, ("block", 0.7)]
+DRAWS = {"effect_draws": 3}
+CASES = [
+    *((sd.CWPM, {"correlation": each}) for each in ALL),
+    *((sd.PMMH, {"correlation": each, "sweeps": 100}) for each in ALL[1:]),
+    *((sd.MPM, {"correlation": each}) for each in ALL[:4]),
+    *((sd.IAPM, {"correlation": each, **DRAWS}) for each in ALL[:3]),
+    (sd.IAPM, {"importance": "prior", "correlation": "none", "rqmc": False, "effect_draws": 6}),
+    (sd.IAPM, {"importance": "laplace-ode", "correlation": "block", **DRAWS}),
+    (sd.IAPM, {"importance": "laplace-mdb", **DRAWS}),
+    (sd.ParticleGibbs, {}),
+    *((step, {"proposal": "guided", "particles": 2}) for step in (sd.MPM, sd.ParticleGibbs)),
+    (sd.MPM, {"proposal": "mdb", "particles": 2, "correlation": "block"}),
+    (sd.CWPM, {"proposal": "auto", "particles": "auto", "sweeps": 5}),
+]
+model = cache(toy_model)
+
+
+def worst_score(steps, draws=2500):
+    posterior, scores = posterior_of(fit(model(), steps, draws, tune=200)), []
+    for name, (mean, variance) in toy_posterior().items():
+        values = posterior[name].values[..., 0] if name == "level" else posterior[name].values
+        values = np.log(values) if name in MEDIANS else values
+        assert chain_error(values) < 0.1 * np.sqrt(variance), f"{name} mixes too slowly to test"
+        scores += moment_scores(values, mean, variance)
+    return np.abs(scores).max()
+
+
+@pytest.mark.parametrize(
+    ("step", "options"), CASES, ids=lambda each: getattr(each, "name", str(each))
+)
+def test_the_posterior_is_exact(step, options):
+    assert worst_score(step(model=model(), **NOISY | options)) < MOST_ERRORS
+
+
+@pytest.mark.parametrize(
+    ("step", "options", "order"),
+    [
+        (sd.CWPM, {}, 1),
+        (sd.CWPM, {"correlation": 0.9}, -1),
+        (sd.IAPM, DRAWS, 1),
+        (sd.IAPM, {"rqmc": False, **DRAWS}, -1),
+        (sd.MPM, {}, 1),
+    ],
+)
+def test_it_stays_exact_beside_nuts_on_the_hyperparameters(step, options, order):
+    with model() as m:
+        own = step([m["level"], m["gamma"], m["sigma"]], **NOISY | {"sweeps": 8} | options)
+        steps = [own, pm.NUTS([m["mu"], m["tau"]])][::order]
+    assert worst_score(steps) < MOST_ERRORS
+
+
+@routine
+def printed_mixed_sweep(chain: Chain) -> None:
+    """The paper's order: the path is stale by the time that it is used, and the noise is kept."""
+    draw_path(chain)
+    marginal_sweep(chain)
+    slice_observation_parameters(chain)
+    propose_noise(chain, chain.current, NO_UNIT, 1.0)
+    estimate_given_effects(chain, chain.current)
+
+
+def test_mpm_in_the_printed_order_fails(monkeypatch):
+    monkeypatch.setitem(sampler.SWEEPS, "MPM", printed_mixed_sweep)
+    assert worst_score(sd.MPM(model=model(), correlation="block", **NOISY)) > MOST_ERRORS
+
+
+def test_iapm_without_the_prior_factor_fails(monkeypatch, tmp_path):
+    factor, source = (
+        "log_weight[unit, draw] += probe.unit_logp[unit]",
+        inspect.getsource(importance),
+    )
+    assert source.count(factor) == 1
+    (tmp_path / "mutant.py").write_text(source.replace(factor, "pass"))
+    spec = importlib.util.spec_from_file_location("mutant", tmp_path / "mutant.py")
+    spec.loader.exec_module(mutant := importlib.util.module_from_spec(spec))
+    monkeypatch.setattr(sampler, "estimate_over_effects", mutant.estimate_over_effects)
+    assert worst_score(sd.IAPM(model=model(), **NOISY | DRAWS)) > MOST_ERRORS
