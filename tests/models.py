@@ -16,6 +16,7 @@ SHARED = Path(__file__).parents[2] / "shared"
 needs_shared = pytest.mark.skipif(
     not SHARED.is_dir(), reason="needs the reference data in ../shared, which are not distributed"
 )
+STEPS = [sd.CWPM, sd.IAPM, sd.MPM, sd.PMMH, sd.ParticleGibbs]
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "cores": 1, "chains": 1}
 TIMES, PULL, SUBSTEPS = np.array([0.0, 0.5, 1.2, 2.0, 3.0]), 0.7, 2
 #: The medians of the log-normal priors of the toy model, and their common log scale.

@@ -24,6 +24,15 @@ def run_afresh(filter: Filter, params: np.ndarray, rng: np.random.Generator) -> 
     return filter.loglik.copy()
 
 
+def worst_variance(
+    problem: Problem, settings: Settings, matrices: Sequence[np.ndarray], rng: np.random.Generator
+) -> float:
+    """Estimate the noisiest subject's log-likelihood variance; it is infinite if a filter dies."""
+    filter = make_filter(problem, settings._replace(replicates=8))
+    logliks = np.array([run_afresh(filter, each, rng) for each in matrices])
+    return float(logliks.var(1, ddof=1).mean(0).max()) if logliks.min() > -1e100 else np.inf
+
+
 def choose_settings(
     problem: Problem,
     matrices: Sequence[np.ndarray],
@@ -41,11 +50,10 @@ def choose_settings(
     variances = {}
     for number in [counted] if counted else PARTICLE_COUNTS:
         for name in [named] if named else ["guided", "mdb", "euler"]:
-            filter = make_filter(problem, Settings(name, number, replicates=8))
-            logliks = np.maximum([run_afresh(filter, each, rng) for each in matrices], -1e100)
-            variances[Settings(name, number)] = variance = logliks.var(1, ddof=1).mean(0).max()
-            if variance < WANTED_VARIANCE and logliks.min() > -1e100:
-                return Settings(name, number)
+            settings = Settings(name, number)
+            variances[settings] = worst_variance(problem, settings, matrices, rng)
+            if variances[settings] < WANTED_VARIANCE:
+                return settings
     best = min(variances, key=variances.__getitem__)
     if not counted:
         warnings.warn(

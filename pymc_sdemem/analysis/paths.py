@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_sdemem.analysis.filters import choose_settings, run_afresh
+from pymc_sdemem.analysis.filters import choose_settings, run_afresh, worst_variance
 from pymc_sdemem.analysis.points import (
     Posterior,
     observed_values,
@@ -18,7 +18,9 @@ from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.smoothing import Requests, interpolate_paths
 from pymc_sdemem.model.cohort import insert_records, starting_at, with_observed
 
-GRID_POINTS, CONDITIONAL_SWEEPS = 101, 3
+GRID_POINTS = 101
+#: Conditional filters for each path: the least, more for each unit of variance, and the most.
+LEAST_SWEEPS, SWEEPS_BY_VARIANCE, MOST_SWEEPS = 3, 20, 100
 
 
 def with_forecasts(records: Records, times: np.ndarray) -> Records:
@@ -50,6 +52,8 @@ class PathSampler:
         problem = cohort.problem_for(records)
         trials = [self.params_at(point)[0] for point in posterior.some_points(4)]
         settings = choose_settings(problem, trials, **options)
+        variance = worst_variance(problem, settings, trials, self.rng)
+        self.sweeps = int(min(LEAST_SWEEPS + SWEEPS_BY_VARIANCE * variance, MOST_SWEEPS))
         self.filter = make_filter(problem, settings._replace(paths=True))
         self.filter.draw_path = True
         self.before = records_before(records, times)
@@ -69,9 +73,9 @@ class PathSampler:
         """Return the state by subject, time and component; NaN where there is none."""
         filter, requests = self.filter, self.requests
         filter.conditional = False
-        is_lost = run_afresh(filter, params, self.rng)[0] == -np.inf
+        run_afresh(filter, params, self.rng)
         filter.conditional = True
-        for _ in range(CONDITIONAL_SWEEPS):
+        for _ in range(self.sweeps):
             is_lost = run_afresh(filter, params, self.rng)[0] == -np.inf
         requests.normals = self.rng.standard_normal((len(requests.position), filter.noises))
         interpolate_paths(filter, requests)
@@ -106,8 +110,9 @@ def sample_paths(
 ) -> xr.DataArray:
     """Draw each subject's latent path given the data, once for each posterior draw.
 
-    A path is drawn from a particle filter and then put through three conditional filters. Each
-    shrinks the error that is due to a finite number of particles by a factor of about that number.
+    A path is drawn from a particle filter and then put through conditional filters, from 3 to 100
+    of them as the filter is noisier. The error of a finite number of particles falls geometrically
+    with each. For a linear model with normal errors there is none.
 
     Parameters
     ----------

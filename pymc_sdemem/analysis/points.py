@@ -104,7 +104,7 @@ class Posterior:
             each = -(-check_count("draws", draws, 10**9) // data.sizes["chain"])
             kept = np.linspace(0, data.sizes["draw"] - 1, min(each, data.sizes["draw"]))
             data = data.isel(draw=kept.astype(int))
-        for dim in (dim for dim in data.dims if model.coords.get(dim) is not None):
+        for dim in (dim for dim in data.indexes if model.coords.get(dim) is not None):
             there, here = data[dim].values, np.array(model.coords[dim], object)
             if (
                 here.ndim == 1

@@ -29,6 +29,7 @@ class Simulator:
         blank = np.full((len(records.time), self.trace.dynamics.channels), np.nan)
         problem = cohort.problem_for(records._replace(observed=blank, censored=0 * np.isnan(blank)))
         self._filter = make_filter(problem, Settings(paths=True))
+        self._filter.draw_path = True
 
     def states(self, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the state at each record, given parameters by (parameter, subject)."""

@@ -86,7 +86,8 @@ class Value:
     __radd__, __rmul__ = __add__, __mul__
     __and__ = __rand__ = _binary("", "and_")
     __or__ = __ror__ = _binary("", "or_")
-    __xor__, __lshift__, __rshift__ = _binary("", "xor"), _binary("", "shl"), _binary("", "lshr")
+    __xor__ = __rxor__ = _binary("", "xor")
+    __lshift__, __rshift__ = _binary("", "shl"), _binary("", "lshr")
     __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
 
     def _typed(self, element: ir.Type) -> ir.Type:

@@ -139,5 +139,6 @@ def power(x: Any, y: Any) -> Any:
 def _general_power(x: Value, y: Value) -> Value:
     size = select(y.equals(0.0) | absolute(x).equals(1.0), 1.0, exp(y * log(absolute(x))))
     whole, even = floor(y).equals(y), floor(y * 0.5).equals(y * 0.5)
-    fractional = select(x.equals(-math.inf), size, math.nan)
-    return select(x < 0.0, select(whole, select(even, size, -size), fractional), size)
+    fractional = select(x.equals(-math.inf) | x.equals(0.0), size, math.nan)
+    is_negative = (x < 0.0) | (x.equals(0.0) & (x.reinterpret() < 0))
+    return select(is_negative, select(whole, select(even, size, -size), fractional), size)

@@ -104,6 +104,15 @@ class ParticleStep(BlockedStep):
         """Forget the last chain."""
         self.tune, self.snapshot = True, None
 
+    def set_rng(self, rng: Any) -> None:
+        """Start a chain with this generator."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.reset_tuning()
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a chain, as PyMC 6 asks."""
+        self.set_rng(rng)
+
     def _start(self, position: np.ndarray) -> tuple[Sampler, WarmUp]:
         self._target.check_data()
         # A worker process cannot know how many others there are, so it takes one core.

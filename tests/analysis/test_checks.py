@@ -17,7 +17,7 @@ from tests.oracles import MOST_ERRORS, assert_unbiased, gaussian_loglik
 QUIET = {"progressbar": False, "random_seed": 1}
 
 
-@pytest.mark.parametrize("options", [{}, {"proposal": "euler", "particles": 8, "effect_draws": 4}])
+@pytest.mark.parametrize("options", [{}, {"proposal": "euler", "particles": 64, "effect_draws": 8}])
 def test_the_subject_likelihood_matches_the_closed_form(options):
     result = sd.compute_log_likelihood(repeated(2000), model=toy_model(), **QUIET | options)
     loglik, (unit, covariance) = get_group(result, "log_likelihood")["y"], toy_moments()

@@ -99,7 +99,8 @@ def test_each_distribution_matches_quadrature_and_can_be_simulated(case):
         lambda x: 0.4 - 0.5 * x, lambda x: 0.6, 0.5, lambda i, x: density(y[i], i, x)
     )
     for proposal in PROPOSALS:
-        assert_unbiased(estimate(model, proposal), exact)
+        # PyMC keeps constants such as 0.5 in single precision, and takes their logs in it.
+        assert_unbiased(estimate(model, proposal), exact, reference_error=1e-7)
     draws = pm.draw(model["y"], 20, random_seed=1, mode="FAST_COMPILE")
     assert np.isfinite(draws).all()
     assert (draws.std(0) > 0).all()

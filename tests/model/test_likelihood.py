@@ -61,7 +61,7 @@ def test_pymcs_tools_work_and_join_back_to_the_frame(capsys):
     assert observed.equals(frame.y.dropna())
     for group in "log_likelihood", "posterior_predictive":
         assert np.isfinite(get_group(idata, group)["y"].sel(obs=observed.index.values)).all()
-    assert "SDEMEM" in pm.model_to_graphviz(model).source
+    assert "level -> y" in pm.model_to_graphviz(model).source
 
 
 @settings(derandomize=True, deadline=None, max_examples=10)

@@ -8,8 +8,10 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
+import pymc_sdemem as sd
 from pymc_sdemem.compat import get_group
 from pymc_sdemem.runs import sample
+from tests.models import STEPS, toy_model
 from tests.runs.walk import Walk
 
 CLOCKS = ["perf_counter_diff", "perf_counter_start", "process_time_diff"]
@@ -58,8 +60,25 @@ def compound():
         ]
 
 
+def particle(step):
+    """Warm-up searches, tunes the particles and learns within `OPTIONS`' 30 iterations."""
+    model, options = toy_model(), {"correlation": 0.9} if step is sd.PMMH else {}
+    return model, step(model=model, proposal="euler", sweeps=8, **options)
+
+
+@interpreted()
+def beside_nuts():
+    with toy_model() as model:
+        own = sd.CWPM([model["level"], model["gamma"], model["sigma"]], sweeps=8)
+        return model, [
+            own,
+            pm.NUTS([model["mu"], model["tau"]], max_treedepth=2, early_max_treedepth=2),
+        ]
+
+
 # Each row returns a model and its step.
-CASES = {"walk": walk, "compound": compound}
+CASES = {"walk": walk, "compound": compound, "CWPM with NUTS": beside_nuts}
+CASES |= {step.__name__: functools.partial(particle, step) for step in STEPS}
 
 
 @functools.cache

@@ -9,9 +9,7 @@ import pytest
 from pymc.exceptions import SamplingError
 
 import pymc_sdemem as sd
-from tests.models import fit, panel_of, posterior_of, stats_of, toy_frame, toy_model
-
-STEPS = [sd.CWPM, sd.IAPM, sd.MPM, sd.PMMH, sd.ParticleGibbs]
+from tests.models import STEPS, fit, panel_of, posterior_of, stats_of, toy_frame, toy_model
 
 
 def small_model(sde=lambda x, a: (a, 0.5), prior=lambda: pm.Normal("a"), frame=None, **arguments):

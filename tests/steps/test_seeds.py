@@ -10,8 +10,7 @@ import pytest
 
 import pymc_sdemem as sd
 from pymc_sdemem.kernels import factory
-from tests.models import fit, posterior_of, toy_frame, toy_model
-from tests.steps.test_interface import STEPS
+from tests.models import STEPS, fit, posterior_of, toy_frame, toy_model
 
 SCRIPT = """
 import multiprocessing, numpy as np, pandas as pd, pymc as pm, pymc_sdemem as sd

@@ -1,0 +1,1 @@
+"""The benchmarks behind docs/performance.md. Run each as a module, from the repository."""

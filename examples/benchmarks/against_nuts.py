@@ -1,0 +1,101 @@
+"""CWPM with default options against NUTS on latent Euler steps, each on two cores."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_sdemem as sd
+from examples.benchmarks import latent_nuts
+from examples.benchmarks.measuring import REAL, SIMULATED, load, parse_arguments, timed_fit
+from examples.tumour_growth import PARAMETERS, build_model
+
+WELL = "double well"
+#: How many seeds each sampler gets: ours, the bridge form, the centred form.
+SEEDS = {REAL: (5, 5, 3), SIMULATED: (3, 3, 1), "sim(100, 24)": (2, 1, 1), WELL: (1, 1, 0)}
+WELL_PARAMETERS = ["mu", "tau", "gamma", "sigma"]
+
+
+def report(label, fits):
+    """Print each fit, and return them."""
+    done = []
+    for fit in fits:
+        stats = fit.idata.sample_stats
+        extra = f"{int(stats['diverging'].sum())} divergences" if "diverging" in stats else ""
+        print(f"{label}: {fit} {extra}", flush=True)
+        done.append(fit)
+    if done:
+        rates = np.median([(fit.per_minute, fit.multi_per_minute) for fit in done], axis=0)
+        print(f"{label}, median: ESS/min {rates[0]:.0f}, multiESS/min {rates[1]:.0f}", flush=True)
+    return done
+
+
+def well(x, depth, gamma):
+    return depth * x * (1 - x * x), gamma
+
+
+def well_priors(subjects):
+    depth = pm.LogNormal(
+        "depth", pm.Normal("mu", 0.5, 0.5), pm.HalfNormal("tau", 0.3), shape=subjects
+    )
+    return depth, pm.LogNormal("gamma", 0, 0.5), pm.LogNormal("sigma", -1, 0.5)
+
+
+def well_models(subjects=10, times=30, gap=0.5):
+    """Simulate subjects that hop between two wells, and return our model and NUTS's."""
+    rng, step = np.random.default_rng(0), gap / latent_nuts.STEPS
+    depth, path = rng.lognormal(0.7, 0.2, subjects), [np.ones(subjects)]
+    for _ in range((times - 1) * latent_nuts.STEPS):
+        path.append(
+            path[-1] + step * well(path[-1], depth, 1)[0] + rng.normal(0, step**0.5, subjects)
+        )
+    y = rng.normal(np.transpose(path[:: latent_nuts.STEPS]), 0.3).ravel()
+    frame = pd.DataFrame({"id": np.repeat(range(subjects), times), "y": y})
+    frame["time"] = gap * np.tile(range(times), subjects)
+    with pm.Model() as ours:
+        depth, gamma, sigma = well_priors(subjects)
+        panel, params = sd.Panel(frame, "id", "time", "y"), {"depth": depth, "gamma": gamma}
+        sd.SDEMEMLikelihood("y", sde=well, data=panel, x0=1, params=params, sigma=sigma)
+    _, later, subject, steps = latent_nuts.intervals(frame["id"], frame["time"])
+    with pm.Model() as theirs:
+        depth, gamma, sigma = well_priors(subjects)
+        x = pm.math.ones(len(y))[later].set(pm.Flat("x", shape=len(later), initval=y[later]))
+        pm.Normal("y", x, sigma, observed=y)
+        latent_nuts.add_euler_steps(
+            "bridge", x, y, later, steps, lambda x: well(x, depth[subject, None], gamma)
+        )
+    return ours, theirs
+
+
+def compare_on_the_double_well():
+    ours, theirs = well_models()
+    fits = report(f"{WELL}, CWPM", [timed_fit(ours, sd.CWPM(model=ours), names=WELL_PARAMETERS)])
+    chosen = fits[0].idata.sample_stats[["proposal", "particles"]].isel(draw=0)
+    print({name: each.values.tolist() for name, each in chosen.items()})
+    fits += report(f"{WELL}, bridge NUTS", latent_nuts.timed_fits(theirs, WELL_PARAMETERS, [1]))
+    for name in WELL_PARAMETERS:
+        a, b = (fit.idata.posterior[name].values for fit in fits)
+        print(
+            f"{name}: means {a.mean():.3f} and {b.mean():.3f}, sds {a.std():.3f} and {b.std():.3f}"
+        )
+
+
+def main():
+    arguments = parse_arguments(__doc__, SEEDS)
+    for name in arguments.parts:
+        if name == WELL:
+            compare_on_the_double_well()
+            continue
+        frame, (own, *others) = load(name, arguments.data), SEEDS[name]
+        model = build_model(frame)
+        step = sd.CWPM(model=model)
+        report(f"{name}, CWPM", (timed_fit(model, step, seed) for seed in range(1, own + 1)))
+        for form, count in zip(("bridge", "centred"), others, strict=True):
+            latent = latent_nuts.tumour_model(frame, form, has_small_error=name == REAL)
+            report(
+                f"{name}, {form} NUTS",
+                latent_nuts.timed_fits(latent, PARAMETERS, range(1, count + 1)),
+            )
+
+
+if __name__ == "__main__":
+    main()

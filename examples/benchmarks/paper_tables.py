@@ -1,0 +1,73 @@
+"""The paper's tables: particles needed, time for a likelihood, and multiESS a minute."""
+
+import time
+from itertools import product
+
+import numpy as np
+
+import pymc_sdemem as sd
+from examples.benchmarks.measuring import REAL, SIMULATED, load, parse_arguments, timed_fit
+from examples.tumour_growth import TRUTH, build_model
+from pymc_sdemem.analysis.noise import NoiseMeter
+
+POINTS = {REAL: dict(zip(TRUTH, [1.6, 0.05, 1, 4, 1, 2, 1], strict=True)), SIMULATED: TRUTH}
+IMPORTANCE = [None, "prior", "laplace-ode", "laplace-mdb"]
+PROPOSALS = ["euler", "mdb", "residual", "guided"]
+MOST_PARTICLES = {False: 4096, True: 512}
+
+
+def tuning_point(name, model):
+    """Return the paper's shared values, with each subject's effects at their posterior median."""
+    posterior = timed_fit(
+        model, sd.CWPM(model=model, sweeps=5), draws=300, tune=300
+    ).idata.posterior
+    return POINTS[name] | {
+        each: posterior[each].median(["chain", "draw"]) for each in ("x0", "log_beta")
+    }
+
+
+def tune_particles(name, model):
+    point = tuning_point(name, model)
+    for importance, proposal, correlation in product(IMPORTANCE, PROPOSALS, ["none", "block"]):
+        options = {"importance": importance, "proposal": proposal, "correlation": correlation}
+        meter = NoiseMeter(model, point, 1, rqmc=True, **options)
+        # A repeat gives a ratio for each block, and IAPM's are costly.
+        repeats = 1000 if not importance else 100 if correlation == "none" else 30
+        try:
+            least = meter.least(1.05, None, repeats, MOST_PARTICLES[bool(importance)])
+        except ValueError as error:
+            print(name, *options.values(), error, flush=True)
+            continue
+        meter.measure(least.particles, least.effect_draws, 2)
+        start = time.perf_counter()
+        for _ in range(10):
+            meter.sampler.estimate_afresh(meter.position)
+        figures = f"N {least.particles}, sigma-delta {least.sigma_delta:.2f}"
+        print(
+            name,
+            *options.values(),
+            f"{figures}, {100 * (time.perf_counter() - start):.3f} ms",
+            flush=True,
+        )
+
+
+def compare_methods(name, model):
+    """Run one chain of 100,000 sweeps on each core, with the other options at their defaults."""
+    for method in sd.IAPM, sd.CWPM, sd.MPM:
+        fit = timed_fit(model, method(model=model, sweeps=10), draws=10_000)
+        counts = [
+            np.unique(fit.idata.sample_stats[each]).tolist()
+            for each in ("particles", "effect_draws")
+        ]
+        print(f"{name}, {method.__name__}: {fit}, N and L {counts}", flush=True)
+
+
+def main():
+    arguments = parse_arguments(__doc__, ["particles", "methods"])
+    for part, name in product(arguments.parts, POINTS):
+        run = {"particles": tune_particles, "methods": compare_methods}[part]
+        run(name, build_model(load(name, arguments.data)))
+
+
+if __name__ == "__main__":
+    main()

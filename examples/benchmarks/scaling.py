@@ -1,0 +1,93 @@
+"""Large studies: the nine sim(M, H) data sets, growth with size, threads and checkpoints."""
+
+import resource
+import tempfile
+import time
+import tracemalloc
+from itertools import product
+
+import pymc_sdemem as sd
+from examples.benchmarks.measuring import load, parse_arguments, seconds_each, timed_fit
+from examples.tumour_growth import TRUTH, build_model, simulate_study
+from pymc_sdemem.moves.sweeps import run_sweeps
+from pymc_sdemem.runs.checkpoint import Checkpoint
+from pymc_sdemem.steps.plans import Plan
+from pymc_sdemem.steps.sampler import Sampler
+
+DATA_SETS = [f"sim({m}, {h})" for m, h in product([10, 100, 1000], [24, 12, 1])]
+
+
+def fit_data_set(name, folder):
+    model = build_model(load(name, folder))
+    fit = timed_fit(model, sd.CWPM(model=model))
+    posterior = fit.idata.posterior
+    misses = {k: float((posterior[k].mean() - v) / posterior[k].std()) for k, v in TRUTH.items()}
+    peak = max(
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    print(f"{name}: {fit}, peak so far {peak / 2**20:.2f} GB", flush=True)
+    print(
+        "  sds from the truth:", {name: round(miss, 1) for name, miss in misses.items()}, flush=True
+    )
+
+
+def measure_growth():
+    """Time a sweep that tries every block once, under one plan, and count the arrays' memory."""
+    for subjects, hours in [(100, 24), (1000, 24), (10_000, 24), (100, 12), (100, 4), (100, 1)]:
+        frame = simulate_study(subjects, hours)
+        model = build_model(frame)
+        step = sd.CWPM(model=model)
+        tracemalloc.start()
+        sampler = Sampler(step._target, step._options, 1)
+        sampler.configure(Plan(False, "guided", 1, 1, "coarse-kalman", 1))
+        held = tracemalloc.get_traced_memory()[0] + step._target.problems[0].table.nbytes
+        tracemalloc.stop()
+        sampler.adopt(step._target.start)
+        seconds = seconds_each(lambda chain=sampler.chain: run_sweeps(chain, 1, False))
+        print(
+            f"sim({subjects}, {hours}): {len(frame)} values, {1e3 * seconds:.1f} ms, {held / 1e6:.1f} MB",
+            flush=True,
+        )
+
+
+def measure_threads():
+    model, seconds = build_model(simulate_study(1000)), {}
+    for threads in 1, 2:
+        step = sd.CWPM(model=model, threads=threads, sweeps=4)
+        seconds[threads] = timed_fit(model, step, chains=1, cores=1, tune=150, draws=250).seconds
+    print(f"sim(1000, 24), seconds by threads: {seconds}, ratio {seconds[1] / seconds[2]:.2f}")
+
+
+def measure_checkpoints():
+    """Compare whole runs, and also time the writes themselves, which is far less noisy."""
+    model, spent, save = build_model(simulate_study(100)), [], Checkpoint.append
+    step = sd.CWPM(model=model)
+
+    def timed_save(*args, **kwargs):
+        start = time.perf_counter()
+        save(*args, **kwargs)
+        spent.append(time.perf_counter() - start)
+
+    Checkpoint.append = timed_save
+    plain = timed_fit(model, step, sample=sd.sample).seconds
+    with tempfile.TemporaryDirectory() as folder:
+        saved = timed_fit(model, step, sample=sd.sample, checkpoint=f"{folder}/run").seconds
+    print(
+        f"sim(100, 24): {plain:.1f} s, or {saved:.1f} s with {len(spent)} saves that took {sum(spent):.2f} s"
+    )
+
+
+def main():
+    others = {
+        "growth": measure_growth,
+        "threads": measure_threads,
+        "checkpoints": measure_checkpoints,
+    }
+    arguments = parse_arguments(__doc__, [*DATA_SETS, *others])
+    for part in arguments.parts:
+        others[part]() if part in others else fit_data_set(part, arguments.data)
+
+
+if __name__ == "__main__":
+    main()
