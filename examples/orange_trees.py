@@ -60,9 +60,8 @@ def main():
         with build_model(panel, sde):
             idata = pm.sample(step=sd.CWPM(), chains=2, cores=2, random_seed=1)
             print(az.summary(idata, var_names=PARAMETERS).to_string())
-            print(
-                f"Largest R-hat: {max(float(each.max()) for each in az.rhat(idata).data_vars.values()):.3f}"
-            )
+            largest = max(float(each.max()) for each in az.rhat(idata).data_vars.values())
+            print(f"Largest R-hat: {largest:.3f}")
             fits[sde.__name__] = sd.compute_log_likelihood(idata, random_seed=1)
             sd.plot_paths(idata, np.linspace(0.33, 6, 80), random_seed=1)
         plt.savefig(output / f"{sde.__name__}.png")

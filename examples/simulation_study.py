@@ -1,4 +1,4 @@
-"""A simulation study on Dask: how often do the 90% intervals cover the true values?"""
+"""A simulation study on Dask: how often the 90% intervals cover the true values."""
 
 import argparse
 

@@ -49,7 +49,7 @@ def build_model(panel):
         params["additive"] = pm.HalfNormal("additive", 0.5)
         params["proportional"] = pm.HalfNormal("proportional", 0.2)
         sd.SDEMEMLikelihood(
-            "conc", sde=kinetics, observe=assay, data=panel, x0=[0, 0], params=params, substeps=20
+            "conc", sde=kinetics, observe=assay, data=panel, x0=[0, 0], params=params, substeps=60
         )
     return model
 
@@ -65,9 +65,8 @@ def main():
     with build_model(panel):
         idata = pm.sample(step=sd.CWPM(), chains=2, cores=2, random_seed=1)
         print(az.summary(idata, var_names=PARAMETERS).to_string())
-        print(
-            f"Largest R-hat: {max(float(each.max()) for each in az.rhat(idata).data_vars.values()):.3f}"
-        )
+        largest = max(float(each.max()) for each in az.rhat(idata).data_vars.values())
+        print(f"Largest R-hat: {largest:.3f}")
         print(sd.check_substeps(idata, var_names=PARAMETERS, random_seed=1).round(2))
         plots = {"paths": sd.plot_paths, "vpc": sd.plot_vpc, "filter": sd.plot_filter_health}
         for name, plot in plots.items():

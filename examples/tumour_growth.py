@@ -76,9 +76,12 @@ def main():
     with build_model(frame):
         idata = pm.sample(step=sd.CWPM(), chains=2, cores=2, random_seed=1)
         print(az.summary(idata, var_names=PARAMETERS).to_string())
+        largest = max(float(each.max()) for each in az.rhat(idata).data_vars.values())
+        print(f"Largest R-hat: {largest:.3f}")
         sd.plot_paths(idata, draws=200, random_seed=1)
     plt.savefig(arguments.output / "paths.png")
     az.plot_trace(idata, var_names=PARAMETERS)
+    plt.tight_layout()
     plt.savefig(arguments.output / "trace.png")
     print(f"Saved paths.png and trace.png in {arguments.output}.")
 

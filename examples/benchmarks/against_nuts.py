@@ -58,7 +58,8 @@ def well_models(subjects=10, times=30, gap=0.5):
     _, later, subject, steps = latent_nuts.intervals(frame["id"], frame["time"])
     with pm.Model() as theirs:
         depth, gamma, sigma = well_priors(subjects)
-        x = pm.math.ones(len(y))[later].set(pm.Flat("x", shape=len(later), initval=y[later]))
+        free = pm.Flat("x", shape=len(later), initval=y[later]).reshape((subjects, -1))
+        x = pm.math.concatenate([np.ones((subjects, 1)), free], axis=1).ravel()
         pm.Normal("y", x, sigma, observed=y)
         latent_nuts.add_euler_steps(
             "bridge", x, y, later, steps, lambda x: well(x, depth[subject, None], gamma)

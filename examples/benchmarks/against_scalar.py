@@ -41,9 +41,7 @@ def compare_filters():
     steps = SUBJECTS * PARTICLES * (len(t) - 1) * scalar_cwpm.D
     calls = (lambda: scalar_filter(t, y, rng)), (lambda: run_filter(ours))
     scalar, vector = (1e9 * seconds_each(call, 2) / steps for call in calls)
-    print(
-        f"ns a particle step: scalar {scalar:.1f}, vectorised {vector:.1f}, ratio {scalar / vector:.1f}"
-    )
+    print(f"ns a step: scalar {scalar:.1f}, ours {vector:.1f}, ratio {scalar / vector:.1f}")
 
 
 def compare_samplers(name, frame):

@@ -33,7 +33,7 @@ def fit_data_set(name, folder):
 
 
 def measure_growth():
-    """Time a sweep that tries every block once, under one plan, and count the arrays' memory."""
+    """Time a sweep that tries every block once, and count the arrays' memory."""
     for subjects, hours in [(100, 24), (1000, 24), (10_000, 24), (100, 12), (100, 4), (100, 1)]:
         frame = simulate_study(subjects, hours)
         model = build_model(frame)
@@ -46,7 +46,8 @@ def measure_growth():
         sampler.adopt(step._target.start)
         seconds = seconds_each(lambda chain=sampler.chain: run_sweeps(chain, 1, False))
         print(
-            f"sim({subjects}, {hours}): {len(frame)} values, {1e3 * seconds:.1f} ms, {held / 1e6:.1f} MB",
+            f"{subjects} subjects, {len(frame)} values:",
+            f"{1e3 * seconds:.1f} ms, {held / 1e6:.1f} MB",
             flush=True,
         )
 
@@ -73,9 +74,7 @@ def measure_checkpoints():
     plain = timed_fit(model, step, sample=sd.sample).seconds
     with tempfile.TemporaryDirectory() as folder:
         saved = timed_fit(model, step, sample=sd.sample, checkpoint=f"{folder}/run").seconds
-    print(
-        f"sim(100, 24): {plain:.1f} s, or {saved:.1f} s with {len(spent)} saves that took {sum(spent):.2f} s"
-    )
+    print(f"sim(100, 24): {plain:.1f} s, or {saved:.1f} s; {len(spent)} saves, {sum(spent):.2f} s")
 
 
 def main():

@@ -21,7 +21,7 @@ from pymc_sdemem.steps.warmup import first_plan
 
 #: Noise raises the elpd's error by about half its variance, for each subject.
 WANTED_VARIANCE = 0.01
-FIRST_DRAWS, MOST_LANES = 32, 2**14
+FIRST_DRAWS, MOST_LANES, NEWTON_STEPS = 32, 2**14, 6
 
 
 def _precise_plan(sampler: Sampler, positions: np.ndarray) -> Plan:
@@ -32,6 +32,8 @@ def _precise_plan(sampler: Sampler, positions: np.ndarray) -> Plan:
     )
     sampler.configure(plan)
     plan, trials = choose_fit(sampler, plan, positions), positions[:: 1 + len(positions) // 5]
+
+    plan = plan._replace(iterations=NEWTON_STEPS if plan.iterations else 0)
 
     def noise(each: Plan) -> tuple[float, Plan]:
         return float(measure_variances(sampler, each, trials).max()), each
@@ -107,7 +109,10 @@ def compute_log_likelihood(
     sampler.configure(_precise_plan(sampler, positions[::5]))
     values = posterior.allocate(len(target.subjects))
     for index, point in posterior.each("Integrating out the effects", progressbar):
-        values[index] = sampler.estimate_afresh(np.concatenate(position_at(point))).loglik
+        position = np.concatenate(position_at(point))
+        if sampler.plan.iterations:  # The draw's own effects are near the mode, even in a funnel.
+            sampler.integrated.anchor.centre[:] = position[sampler.integrated.index]
+        values[index] = sampler.estimate_afresh(position).loglik
     coords = posterior.coords | {"subject": storable_index(target.subjects)}
     result = xr.Dataset({"_".join(target.likelihood_names): (list(coords), values)}, coords)
     if not extend_inferencedata:

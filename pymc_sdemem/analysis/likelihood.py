@@ -1,6 +1,7 @@
 """Estimates of the likelihood given the random effects, and the check of `substeps`."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -143,14 +144,15 @@ def check_substeps(
             change[index] += (after - before) * REFINEMENT / (REFINEMENT - 1)
     rows = {}
     for name in names:
-        values = posterior.data[name].values.reshape(change.size, -1)
-        for i, column in enumerate(values.T):
+        draws_of, labels = posterior.data[name], posterior.data[name].isel(chain=0, draw=0)
+        entries = product(*(labels[dim].values.astype(str) for dim in labels.dims))
+        for entry, column in zip(entries, draws_of.values.reshape(change.size, -1).T, strict=True):
             with np.errstate(all="ignore"):
                 products = (
                     (column - column.mean()) / column.std() * (change - change.mean()).ravel()
                 )
                 error = products.std() / np.sqrt(change.size)
-            rows[name if values.shape[1] == 1 else f"{name}[{i}]"] = products.mean(), error
+            rows[f"{name}[{', '.join(entry)}]" if entry else name] = products.mean(), error
     table = pd.DataFrame.from_dict(rows, "index", columns=["shift", "mcse"])
     size, margin = table["shift"].abs(), 2 * table["mcse"]
     tests = [size + margin <= tolerance, size - margin > tolerance]

@@ -87,7 +87,7 @@ def count_work(problem: Problem, settings: Settings) -> float:
     extra = {"euler": 0, "mdb": bridge, "residual": bridge + 2 * sde, "guided": d * d}
     step = sde + 10 + (settings.proposal != "euler") * twist + extra[settings.proposal]
     step += 70 * k * (settings.method == PARTICLES)
-    record = 60 + dynamics.log_density.cost() + 200 * (settings.particles > 1)
+    record = 60 + dynamics.log_density.cost() + 800 * (settings.particles > 1)
     kalman = problem.substeps * (sde + 5 * d**3) + 2 * record
     if settings.method == KALMAN:
         return kalman * lane_records(1)

@@ -1,5 +1,6 @@
 """A model as the particle steps see it: one vector in, prior terms and filter parameters out."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -120,7 +121,8 @@ class Target:
     @cached_property
     def _compiled(self) -> Any:
         function = compile_function([self._graph[0]], [self._graph[1]], mode="NUMBA").vm.jit_fn
-        function.get_call_template((VECTOR,), {})  # compiles
+        with warnings.catch_warnings(action="ignore", category=numba.NumbaPerformanceWarning):
+            function.get_call_template((VECTOR,), {})  # compiles
         (result,) = function.overloads.values()
         return result
 

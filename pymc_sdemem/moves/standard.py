@@ -11,7 +11,7 @@ from pymc_sdemem.moves.draws import chi_square, normal, uniform
 from pymc_sdemem.moves.state import ONE_AXIS, WALK, Chain, Fit, Group, State
 from pymc_sdemem.native.routines import helper, routine
 
-FREEDOM = 6
+FREEDOM = 4
 #: Longer squared jumps count as this long, so that rare leaps do not decide the tuning.
 LONGEST_JUMP = 6.0
 
@@ -135,8 +135,14 @@ def note_moments(chain: Chain, group: Group) -> None:
     """Add the current state to the group's sums."""
     deviation = chain.standard[0]
     for row in range(len(group.count)):
+        standardise(chain, group, group.anchor, chain.current, row)
+        distance = FREEDOM
         for i in range(group.count[row]):
+            distance += deviation[i] ** 2
             deviation[i] = chain.current.position[group.index[row, i]] - group.anchor.centre[row, i]
-            group.sums[row, i] += deviation[i]
+        weight = 1.0 / distance if group.is_robust and distance < 1e100 else 1.0
+        group.mass[row] += weight
+        for i in range(group.count[row]):
+            group.sums[row, i] += weight * deviation[i]
             for j in range(i + 1):
-                group.products[row, i, j] += deviation[i] * deviation[j]
+                group.products[row, i, j] += weight * deviation[i] * deviation[j]

@@ -43,6 +43,8 @@ class Group(Struct):
     tries: Floats2  # from here on, what warm-up learns from
     gain: Floats2  # expected squared jumps
     jumps: Floats  # the same, by coordinate of the first row
+    is_robust: bool  # weigh the moments as in the fit of a t, so that excursions count less
+    mass: Floats  # the sum of those weights
     sums: Floats2  # of deviations from the anchor's centre
     products: Floats3
 

@@ -15,7 +15,7 @@ LEAST_WEIGHTS = np.array([*[0.04] * 7, 0.4])
 #: A short window understates a variance. It falls to this share of the old one, or, if that is
 #: far too much, to the window's own divided by this.
 FASTEST_FALL = 0.05
-TALLIES = ("tries", "gain", "jumps", "sums", "products")
+TALLIES = ("tries", "gain", "jumps", "mass", "sums", "products")
 
 
 def make_fit(rows: int, width: int) -> Fit:
@@ -39,6 +39,7 @@ def make_group(rows: Sequence[np.ndarray], kind: int = PLAIN) -> Group:
         tries=np.zeros(rungs),
         gain=np.zeros(rungs),
         jumps=np.zeros(width),
+        mass=np.zeros(len(rows)),
         sums=np.zeros(index.shape),
         products=np.zeros((*index.shape, width)),
     )
@@ -70,9 +71,9 @@ def forget(group: Group) -> None:
 def learn_shape(group: Group, sweeps: int) -> None:
     """Move the anchor to the window's mean and covariance, with correlations shrunk."""
     width, used = group.index.shape[1], entries(group)
-    mean = group.sums / sweeps
-    covariance = np.tril(group.products / sweeps - mean[:, :, None] * mean[:, None, :], -1)
-    variance = np.einsum("rii->ri", group.products) / sweeps - mean**2
+    mean, squares = group.sums / group.mass[:, None], group.products / group.mass[:, None, None]
+    covariance = np.tril(squares - mean[:, :, None] * mean[:, None, :], -1)
+    variance = np.einsum("rii->ri", squares) - mean**2
     rounding, floor = 1e-10 * mean**2, FASTEST_FALL * spreads(group) ** 2
     floor = np.where(variance > rounding, np.minimum(floor, variance / FASTEST_FALL), floor)
     variance = np.where(used, np.maximum(variance + rounding, floor), 1.0)

@@ -22,7 +22,10 @@ FITS = [
 #: cannot carry effects, and is scored on the draws that it came from, so it must win by more.
 FIT_TOLERANCE, ANCHOR_HANDICAP = 0.03, 0.4
 #: Mixing slows roughly as ``exp(NOISE_PENALTY * variance)``.
-NOISE_PENALTY = 0.8
+NOISE_PENALTY = 1.8
+#: Where one guided particle has more than this variance, the linearisation is poor. The guide then
+#: gives rare, huge weights that a short measurement misses, so its variance counts several times.
+POOR_GUIDE, DISTRUST = 1.0, 4.0
 MOST_PARTICLES, MOST_EFFECT_DRAWS, MOST_LANES = 4096, 1024, 2**16
 #: Particle Gibbs moves a path only as often as another particle beats it.
 LEAST_GIBBS_PARTICLES = 4
@@ -115,11 +118,17 @@ def choose_filter(sampler: Sampler, plan: Plan, positions: np.ndarray) -> Plan:
     def noise(each: Plan) -> float:
         return felt_variance(measure_variances(sampler, each, positions), options.correlation)
 
+    @cache
+    def guide_is_poor() -> bool:
+        alone = plan._replace(searching=True, proposal="guided", particles=1)
+        return bool(np.mean(measure_variances(sampler, alone, positions)) > POOR_GUIDE)
+
     def log_work(each: Plan) -> float:
         return float(np.log(sweep_work(sampler, each)))
 
     def cost(each: Plan) -> float:
-        return log_work(each) + NOISE_PENALTY * noise(each)
+        is_poor = each.proposal == "guided" and guide_is_poor()
+        return log_work(each) + NOISE_PENALTY * noise(each) * (DISTRUST if is_poor else 1.0)
 
     def neighbours(each: Plan, factor: float, ceiling: float) -> list[Plan]:
         found = []
@@ -146,7 +155,7 @@ def choose_filter(sampler: Sampler, plan: Plan, positions: np.ndarray) -> Plan:
 
     best = descend(plan._replace(proposal=options.proposal or "guided"), np.inf)
     for proposal in () if options.proposal else ("mdb", "residual", "euler"):
-        if noise(best) > 0.3 or best.particles > (options.particles or least):
+        if noise(best) > 0.2 or best.particles > (options.particles or least):
             rival = descend(best._replace(proposal=proposal), cost(best))
             best = min(best, rival, key=cost)
     return best

@@ -220,7 +220,7 @@ class Sampler:
         state = "position params shared_logp unit_logp loglik key side uniforms chosen"
         parts = [("state", chain.current, state)]
         for name, group in {"effects": self.effects, **self.groups}.items():
-            parts += [(name, group, "weight tries gain jumps sums products")]
+            parts += [(name, group, "weight tries gain jumps is_robust mass sums products")]
             parts += [(name, group.anchor, "centre factor")]
         parts += [(f"block{i}", block, "rate") for i, block in enumerate(chain.blocks)]
         stored = "stored_normals stored_uniforms"

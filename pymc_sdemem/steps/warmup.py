@@ -17,8 +17,10 @@ from pymc_sdemem.steps.search import Search
 from pymc_sdemem.steps.start import start_plan
 
 FIRST_WINDOW = 30  # sweeps
-#: The work of a warm-up iteration, and the most work of a draw, unless one sweep takes more.
-WARM_UP_WORK, MOST_DRAW_WORK = 1200 * MICROSECOND, 50_000 * MICROSECOND
+WARM_UP_WORK = 1200 * MICROSECOND  # of an iteration
+#: A draw gets as many sweeps as make it about independent, up to the usual work. It gets more, up
+#: to the most, where it would otherwise count for less than a third of an independent one.
+USUAL_DRAW_WORK, MOST_DRAW_WORK = 6000 * MICROSECOND, 50_000 * MICROSECOND
 TRACE_LENGTH, TRACED_SHARED, TRACED_EFFECTS = 500, 24, 16
 #: A window keeps enough positions to hold about this many units, for choosing the plan.
 KEPT_UNITS = 600
@@ -134,6 +136,7 @@ class WarmUp:
                 learn_shape(group, self.done)
             learn_ladder(group)
             forget(group)
+            group.is_robust = self.window >= 2
         sampler.chain.current.is_fitted = False
         if sampler.integrates(sampler.plan):
             sampler.adopt(sampler.chain.current.position.copy())
@@ -149,8 +152,10 @@ class WarmUp:
             rows = np.arange(self.iterations - count, self.iterations) % TRACE_LENGTH
             moving = [column for column in self.trace[rows].T if np.ptp(column) > 0]
             effective = min((float(az.ess(column[None])) for column in moving), default=1.0)
-            affordable = MOST_DRAW_WORK / sweep_work(sampler, sampler.plan)
-            self.sweeps = max(
-                1, round(min(1.3 * self.trace_sweeps[rows].sum() / effective, affordable))
+            span, work = (
+                self.trace_sweeps[rows].sum() / effective,
+                sweep_work(sampler, sampler.plan),
             )
+            wanted = max(min(2 * span, USUAL_DRAW_WORK / work), span / 3)
+            self.sweeps = max(1, round(min(wanted, MOST_DRAW_WORK / work)))
         self.positions = self.trace = np.zeros((0, 0))

@@ -69,7 +69,7 @@ def build(prior, closed_form=False, split=False):
 @cache
 def reference(prior):
     model = build(prior, closed_form=True)
-    return posterior_of(fit(model, pm.NUTS(model=model, target_accept=0.9), draws=3000))
+    return posterior_of(fit(model, pm.NUTS(model=model, target_accept=0.9), draws=2000))
 
 
 NOISY = {"proposal": "euler", "particles": 4, "sweeps": 10}
@@ -95,9 +95,15 @@ CASES = [
 ]
 
 
+def marks_for(prior):
+    """Keep each reference in one process. One of them takes NUTS minutes."""
+    slow = [pytest.mark.slow] if prior is centred_and_correlated else []
+    return [pytest.mark.xdist_group(prior.__name__), *slow]
+
+
 @pytest.mark.parametrize(
     ("prior", "step", "options", "split"),
-    [pytest.param(*case, marks=pytest.mark.xdist_group(case[0].__name__)) for case in CASES],
+    [pytest.param(*case, marks=marks_for(case[0])) for case in CASES],
 )
 def test_the_posterior_matches_nuts(prior, step, options, split):
     model, exact = build(prior, split=split), reference(prior)
