@@ -12,6 +12,8 @@ from examples.tumour_growth import PARAMETERS, build_model
 WELL = "double well"
 #: How many seeds each sampler gets: ours, the bridge form, the centred form.
 SEEDS = {REAL: (5, 5, 3), SIMULATED: (3, 3, 1), "sim(100, 24)": (2, 1, 1), WELL: (1, 1, 0)}
+#: More draws than its default spread NUTS's warm-up thinner.
+NUTS_DRAWS = {REAL: 4000, SIMULATED: 2000, "sim(100, 24)": 1000}
 WELL_PARAMETERS = ["mu", "tau", "gamma", "sigma"]
 
 
@@ -72,7 +74,9 @@ def compare_on_the_double_well():
     fits = report(f"{WELL}, CWPM", [timed_fit(ours, sd.CWPM(model=ours), names=WELL_PARAMETERS)])
     chosen = fits[0].idata.sample_stats[["proposal", "particles"]].isel(draw=0)
     print({name: each.values.tolist() for name, each in chosen.items()})
-    fits += report(f"{WELL}, bridge NUTS", latent_nuts.timed_fits(theirs, WELL_PARAMETERS, [1]))
+    fits += report(
+        f"{WELL}, bridge NUTS", latent_nuts.timed_fits(theirs, WELL_PARAMETERS, [1], 2000)
+    )
     for name in WELL_PARAMETERS:
         a, b = (fit.idata.posterior[name].values for fit in fits)
         print(
@@ -94,7 +98,7 @@ def main():
             latent = latent_nuts.tumour_model(frame, form, has_small_error=name == REAL)
             report(
                 f"{name}, {form} NUTS",
-                latent_nuts.timed_fits(latent, PARAMETERS, range(1, count + 1)),
+                latent_nuts.timed_fits(latent, PARAMETERS, range(1, count + 1), NUTS_DRAWS[name]),
             )
 
 

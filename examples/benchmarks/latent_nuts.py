@@ -65,8 +65,8 @@ def tumour_model(frame, form, has_small_error):
     return model
 
 
-def timed_fits(model, names, seeds):
-    """Compile once, and then time 1000 + 1000 draws of two chains on two cores for each seed."""
+def timed_fits(model, names, seeds, draws):
+    """Compile once, and then time warm-up and the draws of two chains on two cores for each seed."""
     start, rng = model.initial_point(), np.random.default_rng(0)
     for rv in model.free_RVs:  # nutpie refuses a start with any zero gradient
         if rv.name in start:
@@ -75,6 +75,6 @@ def timed_fits(model, names, seeds):
     for seed in seeds:
         began = time.perf_counter()
         idata = nutpie.sample(
-            compiled, draws=1000, tune=1000, chains=2, cores=2, seed=seed, progress_bar=False
+            compiled, draws=draws, tune=1000, chains=2, cores=2, seed=seed, progress_bar=False
         )
         yield Fit(idata, time.perf_counter() - began, tuple(names))
