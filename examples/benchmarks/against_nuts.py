@@ -11,7 +11,7 @@ from examples.tumour_growth import PARAMETERS, build_model
 
 WELL = "double well"
 #: How many seeds each sampler gets: ours, the bridge form, the centred form.
-SEEDS = {REAL: (5, 5, 3), SIMULATED: (3, 3, 1), "sim(100, 24)": (2, 1, 1), WELL: (1, 1, 0)}
+SEEDS = {REAL: (3, 3, 3), SIMULATED: (3, 3, 1), "sim(100, 24)": (1, 1, 0), WELL: (1, 1, 0)}
 #: More draws than its default spread NUTS's warm-up thinner.
 NUTS_DRAWS = {REAL: 4000, SIMULATED: 2000, "sim(100, 24)": 1000}
 WELL_PARAMETERS = ["mu", "tau", "gamma", "sigma"]
@@ -95,6 +95,8 @@ def main():
         step = sd.CWPM(model=model)
         report(f"{name}, CWPM", (timed_fit(model, step, seed) for seed in range(1, own + 1)))
         for form, count in zip(("bridge", "centred"), others, strict=True):
+            if not count:
+                continue
             latent = latent_nuts.tumour_model(frame, form, has_small_error=name == REAL)
             report(
                 f"{name}, {form} NUTS",

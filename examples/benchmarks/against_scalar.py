@@ -23,11 +23,10 @@ BASELINE_SWEEPS = {REAL: 500_000, SIMULATED: 50_000}
 
 
 @njit
-def scalar_filter(t, y, rng):
-    """Filter each subject. Both filters draw their own noise."""
+def scalar_filter(t, y, z, u):
+    """Filter each subject. The noise is given, although our filter's time includes drawing it."""
     parameters, total = np.array([0.0, np.log(0.5), 1.001]), 0.0
     for row in y:
-        z, u = rng.standard_normal((len(t), PARTICLES, scalar_cwpm.D)), rng.random(len(t))
         total += scalar_cwpm.loglik(t, row, row[0], -1.0, parameters, z, u)
     return total
 
@@ -39,7 +38,8 @@ def compare_filters():
     ours = make_filter(cohort.problem, Settings("mdb", PARTICLES))
     ours.params[:] = np.broadcast_arrays(np.exp(-1), 1.0, 1.001, 0.5, y[:, 0])
     steps = SUBJECTS * PARTICLES * (len(t) - 1) * scalar_cwpm.D
-    calls = (lambda: scalar_filter(t, y, rng)), (lambda: run_filter(ours))
+    z, u = rng.standard_normal((len(t), PARTICLES, scalar_cwpm.D)), rng.random(len(t))
+    calls = (lambda: scalar_filter(t, y, z, u)), (lambda: run_filter(ours))
     scalar, vector = (1e9 * seconds_each(call, 2) / steps for call in calls)
     print(f"ns a step: scalar {scalar:.1f}, ours {vector:.1f}, ratio {scalar / vector:.1f}")
 

@@ -66,7 +66,7 @@ def tumour_model(frame, form, has_small_error):
 
 
 def timed_fits(model, names, seeds, draws):
-    """Compile once, and then time warm-up and the draws of two chains on two cores for each seed."""
+    """Compile once; then time warm-up and the draws of two chains on two cores for each seed."""
     start, rng = model.initial_point(), np.random.default_rng(0)
     for rv in model.free_RVs:  # nutpie refuses a start with any zero gradient
         if rv.name in start:

@@ -19,7 +19,7 @@ PARTICLE_COUNTS, WANTED_VARIANCE = (8, 32, 128, 512, 2048), 0.2
 def run_afresh(filter: Filter, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Filter with new noise; return the log-likelihoods by replicate and subject."""
     filter.params[:], filter.noise.key[:] = params, new_keys(rng, params.shape[-1])
-    filter.path_key = rng.integers(2**63)
+    filter.path_key = int(rng.integers(2**63))
     run_filter(filter)
     return filter.loglik.copy()
 

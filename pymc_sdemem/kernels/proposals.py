@@ -21,7 +21,7 @@ from pymc_sdemem.native.vector_math import absolute, is_finite, sqrt
 class Step(NamedTuple):
     """The model's view of one Euler step."""
 
-    index: Value
+    number: Value
     mean: Vector
     drift: Vector
     diffusion: Matrix
@@ -52,7 +52,7 @@ def euler(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
 
 
 def _time_left(interval: Interval, step: Step) -> Any:
-    return interval.step * (interval.kernel.fields.substeps - 1 - step.index).to_float()
+    return interval.step * (interval.kernel.fields.substeps - 1 - step.number).to_float()
 
 
 def _bridge(interval: Interval, step: Step, end: Vector) -> Information:
@@ -80,8 +80,8 @@ def residual_bridge(interval: Interval, state: Vector, one_particle: bool) -> Pr
     final = interval.kernel.repeat(interval.substeps, solve, state)
 
     def expect(step: Step, solution: Vector) -> tuple[Information, Vector]:
-        excess = mx.add(step.drift, interval.coefficients(solution, step.index)[0], -1.0)
-        solution = solve(step.index, solution)
+        excess = mx.add(step.drift, interval.coefficients(solution, step.number)[0], -1.0)
+        solution = solve(step.number, solution)
         end = mx.add(final, mx.add(step.mean, solution, -1.0))
         return _bridge(interval, step, mx.add(end, excess, _time_left(interval, step))), solution
 
@@ -99,7 +99,7 @@ def guided(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
         return (array.gather((position, entry, 0), system) for entry in count())
 
     def expect(step: Step, memory: Vector) -> tuple[Information, Vector]:
-        stored = load(fields.step_guide, kernel.record * fields.substeps + step.index)
+        stored = load(fields.step_guide, kernel.record * fields.substeps + step.number)
         return read_information(stored, d).shifted(step.mean), memory
 
     def lookahead(state: Vector) -> Any:
@@ -145,7 +145,9 @@ def twist(information: Information | None, noise: Matrix) -> Twist:
     columns = mx.transpose(noise)
     precision = mx.add_matrices(identity.factor, mx.gram(columns, information.curvature))
     slope = mx.apply(columns, information.slope)
-    factor, inverse, shift = mx.diagonal(k, 0.0), [], []
+    factor = mx.diagonal(k, 0.0)
+    inverse: Vector = []
+    shift: Vector = []
     for i in range(k):
         for j in range(i):
             factor[i][j] = (precision[i][j] - mx.dot(factor[i][:j], factor[j][:j])) * inverse[j]

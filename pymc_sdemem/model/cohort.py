@@ -127,7 +127,7 @@ class Cohort:
         sizes = dynamics.states, 1, dynamics.params, dynamics.covariates, dynamics.channels
         for scale in (0.3, 1.7):
             probes = [[scale * (0.9 + 0.07 * i) for i in range(size)] for size in sizes]
-            inputs = Inputs(*probes, censored=[0.0] * dynamics.channels)
+            inputs = Inputs._make([*probes, [0.0] * dynamics.channels])
             outputs = dynamics.sde.run(inputs) + dynamics.log_density.run(inputs)
             content.update(" ".join(f"{value + 0.0:.5e}" for value in outputs).encode())
         return content.hexdigest()

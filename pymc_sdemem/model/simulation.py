@@ -90,7 +90,7 @@ class RecordFunction:
         columns = [state, records.time, *named, *records.covariates.T]
         values = np.full((len(states), self.width), np.nan)
         rows = np.flatnonzero(np.isfinite(states).all(1))
-        pending = [rows] if self.at_once else list(rows)
+        pending: list[Any] = [rows] if self.at_once else list(rows)
         with np.errstate(all="ignore"):
             while pending:
                 rows = pending.pop()

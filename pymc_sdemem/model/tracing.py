@@ -65,7 +65,8 @@ def call_by_name(role: str, function: Callable[..., Any], symbols: Symbols) -> A
         raise TypeError(f"`{role}` must be a function; got a {type(function).__name__}.")
     offered = {"x": symbols.state, "t": symbols.time, **symbols.params, **symbols.covariates}
     offered = {name: symbol for name, symbol in offered.items() if isinstance(name, str)}
-    positional, named = [], {}
+    positional: list[Any] = []
+    named: dict[str, Any] = {}
     for name, parameter in inspect.signature(function).parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
             named |= offered
@@ -209,7 +210,8 @@ def trace(
     columns = [list(column) for column in zip(*rows, strict=True)]
     noisy = [c for c in columns if not all(map(lower(c, inputs).is_zero, range(len(c))))]
     entries = [entry for row in zip(*noisy, strict=True) for entry in row]
-    densities, forms = [], []
+    densities: list[Any] = []
+    forms: list[Any] = []
     for i, each in enumerate(distributions):
         if censored[i] and type(each.owner.op).__name__ != "CensoredRV":
             low = pt.switch(sides[i] > 0, values[i], -np.inf)

@@ -26,7 +26,7 @@ def philox(counter: list[Any], key: list[Any]) -> list[Any]:
     return [word & LOW_HALF for word in (a, b, c, d)]
 
 
-def normal_pair(counter: list[Value], key: Value) -> tuple[Value, Value]:
+def normal_pair(counter: list[Any], key: Value) -> tuple[Value, Value]:
     """Two independent standard normals per lane, by the Box-Muller transform."""
     a, b, c, d = philox(counter, [key, key >> 32])
     uniform = _from_one_to_two(a, b) - (1.0 - 2.0**-53)

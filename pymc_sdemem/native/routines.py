@@ -88,7 +88,7 @@ class Routine:
         compiled.compile()
         llvm.add_symbol(self.symbol, compiled.address)
         c_types = {types.void: None, types.float64: ctypes.c_double}
-        prototype = [c_types.get(kind, ctypes.c_int64) for kind in (result, *arguments)]
+        prototype: list[Any] = [c_types.get(kind, ctypes.c_int64) for kind in (result, *arguments)]
         self._call = ctypes.CFUNCTYPE(*prototype)(compiled.address)
         self._compiled = compiled
 
@@ -127,7 +127,7 @@ def _constants(function: Any) -> list[Any]:
 
 def _layouts(kinds: Any) -> dict[str, Any]:
     """Find every struct that can be reached from arguments of the given types."""
-    found = {}
+    found: dict[str, Any] = {}
     for kind in kinds:
         kind = getattr(kind, "item", kind)
         if isinstance(kind, structs.StructType):

@@ -120,7 +120,7 @@ def _accessor(name: str, field: Field) -> property:
             self._header.view(kind.name)[offset] = value
             return
         if isinstance(kind, types.Array):
-            value = np.require(value, kind.dtype.name, "CAW")
+            value = np.require(value, kind.dtype.name, ["C", "A", "W"])
             words = [value.ctypes.data, *value.shape]
             self._header[offset : offset + 1 + kind.ndim] = np.reshape(words, 1 + kind.ndim)
         elif isinstance(kind, ListType):

@@ -13,9 +13,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.step_methods.compound import flatten_steps
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Variable
+
+from pymc_sdemem.model.variable import SDEMEMRV, params_of
 
 Point = dict[str, np.ndarray]
 
@@ -100,7 +103,8 @@ def find_probe_difference(model: pm.Model, probes: dict[str, Any]) -> str | None
     """Say which terms of the log-density differ from those in saved probes, if any do."""
     saved, current = probes["terms"], _evaluate_terms(model, probes["points"])
     single = any(value.dtype == np.float32 for value in probes["points"][0].values())
-    tolerance = 1e-4 if single else 1e-9
+    # Even in a double-precision model, PyMC takes the logs of small constants in single precision.
+    tolerance = 1e-4 if single else 1e-6
     changed = [
         repr(name)
         for name in sorted(saved.keys() | current.keys())
@@ -120,6 +124,11 @@ def _evaluate_terms(model: pm.Model, points: list[Point]) -> dict[str, np.ndarra
             strict=True,
         )
     )
+    for variable in model.observed_RVs:
+        if isinstance(variable.owner.op, SDEMEMRV):
+            # A particle estimate would change with the filter's code. Its inputs do not.
+            (params,) = model.replace_rvs_by_values([params_of(variable)])
+            terms[variable.name] = pt.log(2.0 + pt.arange(params.size)) * pt.arcsinh(params.ravel())
     if model.potentials:  # Potentials need not have names.
         terms["the potentials"] = model.logp(model.potentials)
     function = model.compile_fn(

@@ -59,7 +59,7 @@ def prepare_start(
             initial_point=points[0],
         )
         if isinstance(step, list):
-            step = pm.CompoundStep(step)
+            step = pm.step_methods.CompoundStep(step)
 
     _refuse_unsupported(step)
     return Start(

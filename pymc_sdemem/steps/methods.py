@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import pymc as pm
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence
 
 from pymc_sdemem.steps.base import ParticleStep
@@ -210,4 +211,4 @@ class ParticleGibbs(ParticleStep):
 
 
 # Ties in competence go to the earlier entry.
-pm.STEP_METHODS.insert(0, CWPM)
+STEP_METHODS.insert(0, CWPM)

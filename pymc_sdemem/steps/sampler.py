@@ -211,14 +211,14 @@ class Sampler:
 
     def seed(self, rng: np.random.Generator) -> None:
         """Start a new stream of random numbers, and new tallies."""
-        self.chain.key, self.chain.counter = rng.integers(2**63), 0
+        self.chain.key, self.chain.counter = int(rng.integers(2**63)), 0
         self.chain.acceptance[:], self.chain.failed = 0.0, 0
 
     def saved_fields(self) -> dict[str, tuple[Any, str]]:
         """Name all that changes as the chain runs. The names are part of the checkpoint format."""
         chain = self.chain
         state = "position params shared_logp unit_logp loglik key side uniforms chosen"
-        parts = [("state", chain.current, state)]
+        parts: list[tuple[str, Any, str]] = [("state", chain.current, state)]
         for name, group in {"effects": self.effects, **self.groups}.items():
             parts += [(name, group, "weight tries gain jumps is_robust mass sums products")]
             parts += [(name, group.anchor, "centre factor")]

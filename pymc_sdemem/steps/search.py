@@ -58,7 +58,7 @@ class Search:
         move_subjects(chain)
         move_subjects(chain)
         for kind in (CARRYING, PLAIN) if iterations else (PLAIN,):
-            for slot, coordinate in enumerate(np.flatnonzero(sampler.roles.shared)):
+            for slot, coordinate in enumerate(np.flatnonzero(sampler.roles.shared).tolist()):
                 gain += self._follow(sampler, self.steps[slot], coordinate, kind)
         self.gains[self.rounds % QUIET_ROUNDS] = gain
         self.rounds += 1

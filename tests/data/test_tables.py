@@ -148,7 +148,9 @@ def test_row_names_from_r_do_not_shift_the_columns(read):
 
 @pytest.mark.parametrize("content", ["id\n\na\n2\n", "id,y\n\na,NA\n2,1.5\n"])
 def test_a_first_row_without_numbers_is_not_taken_for_the_header(read, content):
-    assert read(content)["id"].tolist() == ["a", "2"]
+    with pytest.raises(ValueError, match="Lines 1 and 3 both look like headers"):
+        read(content)
+    assert read(content, header_line=1, text="id")["id"].tolist() == ["a", "2"]
 
 
 def test_a_header_of_numbers_must_be_pointed_out(read):

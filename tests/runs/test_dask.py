@@ -9,10 +9,19 @@ from pymc.util import get_random_generator, get_state_from_generator
 from pymc_sdemem.runs import cluster
 from pymc_sdemem.runs.runner import Runner
 from pymc_sdemem.runs.segments import Position
-from tests.runs.cases import CASES, assert_same_draws, build, count_saves, run, uninterrupted
+from tests.runs.cases import (
+    CASES,
+    assert_same_draws,
+    build,
+    count_saves,
+    interpreted,
+    run,
+    uninterrupted,
+)
 from tests.runs.walk import Walk
 
 distributed = pytest.importorskip("distributed")
+QUICK = ("walk", "CWPM with NUTS")
 pytestmark = pytest.mark.usefixtures("no_compilation")
 
 
@@ -56,6 +65,7 @@ def test_an_error_on_a_worker_reaches_the_caller_after_a_save(client, tmp_path):
     assert_same_draws(run(client=client, checkpoint=tmp_path), uninterrupted())
 
 
+@interpreted()
 def fit(seed):
     return run(random_seed=seed, cores=2)
 
@@ -64,7 +74,9 @@ def test_a_task_can_be_a_whole_fit(client):
     assert_same_draws(client.submit(fit, 1).result(), uninterrupted())
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[] if case in QUICK else pytest.mark.slow) for case in CASES]
+)
 def test_a_killed_worker(client, tmp_path, monkeypatch, case):
     expected = uninterrupted(case)
     client.wait_for_workers(2)

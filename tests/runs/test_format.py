@@ -1,4 +1,4 @@
-"""Format 1 stays readable. The folder `format1` is never to be regenerated or edited."""
+"""Format 1 stays readable. The folders `format1*` are never to be regenerated or edited."""
 
 import hashlib
 import json
@@ -6,11 +6,14 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 
+import pymc_sdemem as sd
 from pymc_sdemem.compat import get_group
 from pymc_sdemem.runs import sample
+from tests.models import panel_of
 from tests.runs.walk import Walk
 
 FIXTURE = Path(__file__).with_name("format1")
@@ -50,6 +53,30 @@ def test_the_fixture_opens_and_extends(tmp_path, iterations_run):
     np.testing.assert_allclose(
         posterior["drift"][:, 5, 0], [0.2789129614065219, 0.1670405803035523], rtol=1e-12
     )
+
+
+def particle_call(step, draws, checkpoint):
+    """The call that wrote each particle step's fixture, with draws=2."""
+    frame = pd.DataFrame(
+        {"subject": list("aabb"), "time": [0, 1, 0, 2], "y": [0.1, 0.8, -0.2, 2.4]}
+    )
+    with pm.Model():
+        params = {"rate": pm.Normal("rate", pm.Normal("mu"), shape=2)}
+        arguments = {"x0": 0, "params": params, "sigma": pm.HalfNormal("sigma"), "substeps": 2}
+        sd.SDEMEMLikelihood("y", sde=lambda rate: (rate, 1), data=panel_of(frame), **arguments)
+        options = {"tune": 30, "chains": 1, "cores": 1, "random_seed": 1, "progressbar": False}
+        own = step(particles=2, sweeps=4)
+        return sample(
+            draws, step=own, checkpoint=checkpoint, compute_convergence_checks=False, **options
+        )
+
+
+@pytest.mark.parametrize("step", [sd.CWPM, sd.IAPM, sd.MPM])
+def test_a_particle_steps_fixture_opens_and_extends(step, tmp_path, iterations_run):
+    folder = shutil.copytree(FIXTURE.with_name(f"format1_{step.name}"), tmp_path / "fit")
+    rate = get_group(particle_call(step, 12, folder), "posterior")["rate"]
+    assert iterations_run == [(0, i) for i in range(32, 42)]
+    assert (rate[0, 2:].std("draw") > 0).all()
 
 
 def test_the_files_are_as_documented(tmp_path):

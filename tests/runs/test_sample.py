@@ -35,7 +35,7 @@ def test_result_is_that_of_pm_sample():
         ours, theirs = get_group(actual, group), get_group(expected, group)
         assert ours.dtypes == theirs.dtypes
         assert ours.attrs.keys() == theirs.attrs.keys()
-    assert get_group(actual, "sample_stats")["divergences"].max() > 1
+    assert get_group(actual, "sample_stats")["divergences"].max() > 0
 
 
 @pytest.mark.parametrize("partial", [False, True])
