@@ -72,8 +72,8 @@ def well_models(subjects=10, times=30, gap=0.5):
 def compare_on_the_double_well():
     ours, theirs = well_models()
     fits = report(f"{WELL}, CWPM", [timed_fit(ours, sd.CWPM(model=ours), names=WELL_PARAMETERS)])
-    chosen = fits[0].idata.sample_stats[["proposal", "particles"]].isel(draw=0)
-    print({name: each.values.tolist() for name, each in chosen.items()})
+    stats = fits[0].idata.sample_stats
+    print({name: stats[name].values[:, 0].tolist() for name in ("proposal", "particles")})
     fits += report(
         f"{WELL}, bridge NUTS", latent_nuts.timed_fits(theirs, WELL_PARAMETERS, [1], 2000)
     )

@@ -9,8 +9,12 @@ from itertools import product
 import pymc_sdemem as sd
 from examples.benchmarks.measuring import load, parse_arguments, seconds_each, timed_fit
 from examples.tumour_growth import TRUTH, build_model, simulate_study
+from pymc_sdemem.kernels.factory import Settings, make_filter
+from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.moves.sweeps import run_sweeps
-from pymc_sdemem.runs.checkpoint import Checkpoint
+from pymc_sdemem.native.threads import make_crew
+from pymc_sdemem.runs import sampling
+from pymc_sdemem.runs.journal import Journal
 from pymc_sdemem.steps.plans import Plan
 from pymc_sdemem.steps.sampler import Sampler
 
@@ -58,23 +62,37 @@ def measure_threads():
         step = sd.CWPM(model=model, threads=threads, sweeps=4)
         seconds[threads] = timed_fit(model, step, chains=1, cores=1, tune=150, draws=250).seconds
     print(f"sim(1000, 24), seconds by threads: {seconds}, ratio {seconds[1] / seconds[2]:.2f}")
+    measure_filter_threads()
+
+
+def measure_filter_threads():
+    problem, seconds = build_model(simulate_study(1000))["y"].owner.op.cohort.problem, []
+    for crew in make_crew(1), make_crew(2):
+        filter = make_filter(problem, Settings("guided"), crew)
+        filter.params[:] = 1.0
+        with crew.at_work():
+            seconds.append(seconds_each(lambda filter=filter: run_filter(filter)))
+    print(f"sim(1000, 24), the filter alone: ratio {seconds[0] / seconds[1]:.2f}")
 
 
 def measure_checkpoints():
-    """Compare whole runs, and also time the writes themselves, which is far less noisy."""
-    model, spent, save = build_model(simulate_study(100)), [], Checkpoint.append
+    """Time the checkpoint's own work within a run, which is far less noisy than two whole runs."""
+    model, spent = build_model(simulate_study(100)), []
+
+    def timed(function):
+        def run(*args, **kwargs):
+            start = time.perf_counter()
+            function(*args, **kwargs)
+            spent.append(time.perf_counter() - start)
+
+        return run
+
+    sampling.claim_checkpoint, Journal.save = timed(sampling.claim_checkpoint), timed(Journal.save)
     step = sd.CWPM(model=model)
-
-    def timed_save(*args, **kwargs):
-        start = time.perf_counter()
-        save(*args, **kwargs)
-        spent.append(time.perf_counter() - start)
-
-    Checkpoint.append = timed_save
-    plain = timed_fit(model, step, sample=sd.sample).seconds
+    timed_fit(model, step, sample=sd.sample, draws=1, tune=0)
     with tempfile.TemporaryDirectory() as folder:
-        saved = timed_fit(model, step, sample=sd.sample, checkpoint=f"{folder}/run").seconds
-    print(f"sim(100, 24): {plain:.1f} s, or {saved:.1f} s; {len(spent)} saves, {sum(spent):.2f} s")
+        total = timed_fit(model, step, sample=sd.sample, checkpoint=f"{folder}/run").seconds
+    print(f"sim(100, 24): {total:.1f} s; opening {spent[0]:.2f} s, saving {sum(spent[1:]):.2f} s")
 
 
 def main():

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+from collections.abc import Collection
+
 from .cells import MISSING, Row, clean, is_value
 from .columns import show
 
@@ -50,7 +52,7 @@ def find_header(rows: list[Row], header_line: int | None) -> int:
 
 
 def split_columns(
-    header: Row, body: list[Row], separator: str | None
+    header: Row, body: list[Row], separator: str | None, text: Collection[str]
 ) -> list[tuple[str, Sequence[str]]]:
     """Check that the rows fit the header, and return each column's name and cells."""
     if not body:
@@ -68,7 +70,7 @@ def split_columns(
                 "quote cells that contain the separator, or give read_table "
                 f"skip_lines=[{line}] or separator=."
             )
-    _refuse_second_header(header, body)
+    _refuse_second_header(header, body, text)
     _refuse_summary(body)
     padded = [cells if len(cells) >= width else cells + [""] * width for _, cells in body]
     columns = [(name, [cells[i] for cells in padded]) for i, name in enumerate(names)]
@@ -88,16 +90,18 @@ def _has_row_names(names: list[str], body: list[Row]) -> bool:
     )
 
 
-def _refuse_second_header(header: Row, body: list[Row]) -> None:
+def _refuse_second_header(header: Row, body: list[Row], text: Collection[str]) -> None:
     first = body[0]
     if len(body) < 2 or any(map(is_value, _words(first))):
         return
-    for word, below in zip(map(clean, first.cells), map(clean, body[1].cells), strict=False):
-        if word not in MISSING and is_value(below):
+    for cells in zip(header.cells, first.cells, body[1].cells, strict=False):
+        name, word, below = map(clean, cells)
+        if name not in text and word not in MISSING and is_value(below):
             raise ValueError(
                 f"Lines {header.line} and {first.line} both look like headers: {show(word)} is "
                 f"above the value {show(below)}. Give read_table skip_lines=[{first.line}] for a "
-                f"row of units, or header_line={first.line} if it has the column names."
+                f"row of units, header_line={first.line} if it has the column names, or "
+                f"text={show(name)} if that column holds labels."
             )
 
 

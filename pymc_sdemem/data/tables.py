@@ -147,7 +147,7 @@ def build_frame(
     missing: Collection[str] = (),
 ) -> pd.DataFrame:
     """Make a typed frame of the rows under a header."""
-    cells = split_columns(header, body, separator)
+    cells = split_columns(header, body, separator, text)
     names = [name for name, _ in cells]
     for name in text:
         if name not in names:

@@ -23,7 +23,7 @@ from pymc_sdemem.model.variable import SDEMEMRV, params_of
 Point = dict[str, np.ndarray]
 
 # A handful of evaluations do not repay compiling.
-_INTERPRETED = Mode(linker="py", optimizer="fast_compile")
+_INTERPRETED = Mode(linker="py", optimizer=None)
 _PROBE_SPREADS = (0.01, 0.1, 0.5)
 _STOCK_OPTIONS = (
     "target_accept",

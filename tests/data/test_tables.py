@@ -150,7 +150,7 @@ def test_row_names_from_r_do_not_shift_the_columns(read):
 def test_a_first_row_without_numbers_is_not_taken_for_the_header(read, content):
     with pytest.raises(ValueError, match="Lines 1 and 3 both look like headers"):
         read(content)
-    assert read(content, header_line=1, text="id")["id"].tolist() == ["a", "2"]
+    assert read(content, text="id")["id"].tolist() == ["a", "2"]
 
 
 def test_a_header_of_numbers_must_be_pointed_out(read):
