@@ -1,9 +1,7 @@
 """Find the table among a file's rows: its header, and the rows that belong under it."""
 
 import re
-from collections.abc import Sequence
-
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from .cells import MISSING, Row, clean, is_value
 from .columns import show
