@@ -11,9 +11,11 @@ from examples.tumour_growth import TRUTH, build_model
 from pymc_sdemem.analysis.noise import NoiseMeter
 
 POINTS = {REAL: dict(zip(TRUTH, [1.6, 0.05, 1, 4, 1, 2, 1], strict=True)), SIMULATED: TRUTH}
-IMPORTANCE = [None, "prior", "laplace-ode", "laplace-mdb"]
+IMPORTANCE = [None, "laplace-mdb", "laplace-ode", "prior"]
 PROPOSALS = ["euler", "mdb", "residual", "guided"]
-MOST_PARTICLES = {False: 4096, True: 512}
+#: On sim(10, 24) an estimate with these densities takes up to a second, too long for a search. They
+#: are measured at the paper's counts instead: for Euler and for a bridge, without and with blocks.
+PAPERS_COUNTS = {"prior": [(250, 115), (220, 95)], "laplace-ode": [(220, 60), (145, 20)]}
 
 
 def tuning_point(name, model):
@@ -31,24 +33,21 @@ def tune_particles(name, model):
     for importance, proposal, correlation in product(IMPORTANCE, PROPOSALS, ["none", "block"]):
         options = {"importance": importance, "proposal": proposal, "correlation": correlation}
         meter = NoiseMeter(model, point, 1, rqmc=True, **options)
-        # A repeat gives a ratio for each block, and IAPM's are costly.
-        repeats = 1000 if not importance else 100 if correlation == "none" else 30
-        try:
-            least = meter.least(1.05, None, repeats, MOST_PARTICLES[bool(importance)])
-        except ValueError as error:
-            print(name, *options.values(), error, flush=True)
-            continue
-        meter.measure(least.particles, least.effect_draws, 2)
+        if name == SIMULATED and importance in PAPERS_COUNTS:
+            if proposal not in ("euler", "mdb"):
+                continue
+            count = PAPERS_COUNTS[importance][proposal != "euler"][correlation == "block"]
+            noise, calls = meter.measure(count, count, 20), 1
+        else:
+            # A repeat gives a ratio for each block, and IAPM's are costly.
+            repeats = 1000 if not importance else 100 if correlation == "none" else 30
+            (count, draws, noise), calls = meter.least(1.05, None, repeats, 4096), 10
+            meter.measure(count, draws, 2)
         start = time.perf_counter()
-        for _ in range(10):
+        for _ in range(calls):
             meter.sampler.estimate_afresh(meter.position)
-        figures = f"N {least.particles}, sigma-delta {least.sigma_delta:.2f}"
-        print(
-            name,
-            *options.values(),
-            f"{figures}, {100 * (time.perf_counter() - start):.3f} ms",
-            flush=True,
-        )
+        figures = f"N {count}, sigma-delta {noise:.2f}, {1e3 * (time.perf_counter() - start) / calls:.3f} ms"
+        print(name, *options.values(), figures, flush=True)
 
 
 def compare_methods(name, model):
@@ -63,9 +62,10 @@ def compare_methods(name, model):
 
 
 def main():
-    arguments = parse_arguments(__doc__, ["particles", "methods"])
-    for part, name in product(arguments.parts, POINTS):
-        run = {"particles": tune_particles, "methods": compare_methods}[part]
+    jobs = {"particles": tune_particles, "methods": compare_methods}
+    parts = {f"{job} {name}": (jobs[job], name) for job, name in product(jobs, POINTS)}
+    arguments = parse_arguments(__doc__, parts)
+    for run, name in map(parts.__getitem__, arguments.parts):
         run(name, build_model(load(name, arguments.data)))
 
 
