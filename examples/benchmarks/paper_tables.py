@@ -46,8 +46,8 @@ def tune_particles(name, model):
         start = time.perf_counter()
         for _ in range(calls):
             meter.sampler.estimate_afresh(meter.position)
-        figures = f"N {count}, sigma-delta {noise:.2f}, {1e3 * (time.perf_counter() - start) / calls:.3f} ms"
-        print(name, *options.values(), figures, flush=True)
+        each = 1e3 * (time.perf_counter() - start) / calls
+        print(name, *options.values(), f"N {count}, sd {noise:.2f}, {each:.3f} ms", flush=True)
 
 
 def compare_methods(name, model):
