@@ -63,7 +63,7 @@ def main():
     sd.plot_panel(panel)
     plt.savefig(output / "panel.png")
     with build_model(panel):
-        idata = pm.sample(step=sd.CWPM(), chains=2, cores=2, random_seed=1)
+        idata = pm.sample(step=sd.CWPM(), chains=4, cores=2, random_seed=1)
         print(az.summary(idata, var_names=PARAMETERS).to_string())
         largest = max(float(each.max()) for each in az.rhat(idata).data_vars.values())
         print(f"Largest R-hat: {largest:.3f}")
