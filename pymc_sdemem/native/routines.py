@@ -151,7 +151,10 @@ class _Entry:
         if payload is None:
             return None
         context.refresh()
-        return CompileResult._rebuild(context, *pickle.loads(payload))
+        try:
+            return CompileResult._rebuild(context, *pickle.loads(payload))
+        except ImportError:  # Numba imports the routine's module, which not every loader allows.
+            return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals:

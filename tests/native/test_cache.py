@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import subprocess
 import sys
@@ -93,3 +94,12 @@ def test_processes_share_routines_and_see_changed_source(folder):
     assert start(folder, 3).communicate()[0] == "6.0\n"
     assert entry.stat().st_mtime_ns == written
     assert start(folder, 5).communicate()[0] == "10.0\n"
+
+
+def test_a_routine_whose_module_cannot_be_imported_is_compiled_again(folder, tmp_path):
+    source = SCRIPT[SCRIPT.index("from pymc_sdemem") :].replace("FACTOR", "3")
+    (tmp_path / "unlisted.py").write_text(source)
+    spec = importlib.util.spec_from_file_location("unlisted", tmp_path / "unlisted.py")
+    for _ in range(2):
+        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+        assert module.scale(2.0) == 6
