@@ -4,7 +4,7 @@ import math
 
 from pymc_sdemem.kernels.layout import Filter, Lanes, Tile
 from pymc_sdemem.native.random import derive_key, uniform_at
-from pymc_sdemem.native.routines import call, helper, routine
+from pymc_sdemem.native.routines import call, copy_into, helper, routine
 
 
 @helper
@@ -23,23 +23,19 @@ def count_active(tile: Tile, record: int, at_most: int) -> int:
 
 @routine
 def _load_lanes(filter: Filter, tile: Tile, lanes: Lanes, copies: int) -> None:
-    params, state, belief = lanes.params, lanes.state, lanes.belief
-    initial = params.shape[0] - state.shape[0]
-    for system in range(tile.count):
-        subject, replicate = tile.subject[system], tile.replicate[system]
-        key = derive_key(filter.noise.key[filter.unit[subject]], filter.stream)
-        for lane in range(system * copies, (system + 1) * copies):
-            lanes.first_row[lane] = filter.start[subject]
-            lanes.length[lane] = filter.start[subject + 1] - filter.start[subject]
-            lanes.key[lane] = derive_key(key, replicate)
-            for i in range(params.shape[0]):
-                params[i, lane] = filter.params[replicate, i, subject]
-            for i in range(state.shape[0]):
-                state[i, lane] = params[initial + i, lane]
-            for i in range(belief.shape[0]):
-                belief[i, lane] = state[i, lane] if i < state.shape[0] else 0.0
-    for lane in range(tile.count * copies, len(lanes.length)):
-        lanes.length[lane] = 0
+    """Give each system that many lanes, with its records, parameters and initial state."""
+    subject, replicate, start, given = tile.subject, tile.replicate, filter.start, filter.params
+    params, first_row, length, used = lanes.params, lanes.first_row, lanes.length, tile.count
+    for copy in range(copies):
+        for system in range(used):
+            first_row[system * copies + copy] = start[subject[system]]
+            length[system * copies + copy] = start[subject[system] + 1] - start[subject[system]]
+        for i in range(params.shape[0]):
+            for system in range(used):
+                params[i, system * copies + copy] = given[replicate[system], i, subject[system]]
+    for lane in range(used * copies, len(length)):
+        length[lane] = 0
+    copy_into(lanes.state, params[params.shape[0] - lanes.state.shape[0] :])
 
 
 @routine
@@ -47,21 +43,31 @@ def load_tile(filter: Filter, tile: Tile, number: int) -> None:
     """Put the systems of tile `number` at their initial states."""
     first, replicates = number * filter.tile_systems, filter.loglik.shape[0]
     tile.count = min(filter.tile_systems, filter.loglik.size - first)
+    rank, replicate = first // replicates, first % replicates
     for system in range(tile.count):
-        subject, replicate = (
-            filter.order[(first + system) // replicates],
-            (first + system) % replicates,
-        )
+        subject = filter.order[rank]
         tile.subject[system], tile.replicate[system], tile.total[system] = subject, replicate, 0.0
         filter.failed[replicate, subject] = 0
         if filter.conditional:
             uniform = uniform_at(derive_key(filter.path_key, subject), 0)
             tile.reference[system] = int(uniform * filter.particles)
-    _load_lanes(filter, tile, tile.systems, 1)
+        rank, replicate = (rank, replicate + 1) if replicate + 1 < replicates else (rank + 1, 0)
+    if filter.kalman:
+        _load_lanes(filter, tile, tile.systems, 1)
+        belief, state = tile.systems.belief, tile.systems.state
+        copy_into(belief[: len(state)], state)
+        for i in range(len(state), len(belief)):
+            for lane in range(belief.shape[1]):
+                belief[i, lane] = 0.0
     if filter.advance:
-        _load_lanes(filter, tile, tile.particles, filter.particles)
-        for lane in range(tile.count * filter.particles):
-            tile.log_weight[lane], tile.particles.pinned[lane] = 0.0, 0
+        lanes, count = tile.particles, filter.particles
+        _load_lanes(filter, tile, lanes, count)
+        for system in range(tile.count):
+            key = derive_key(filter.noise.key[filter.unit[tile.subject[system]]], filter.stream)
+            key = derive_key(key, tile.replicate[system])
+            tile.systems.length[system] = lanes.length[system * count]
+            for lane in range(system * count, (system + 1) * count):
+                lanes.key[lane], tile.log_weight[lane], lanes.pinned[lane] = key, 0.0, 0
 
 
 @routine

@@ -3,7 +3,7 @@
 import math
 
 from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.moves.state import Bank, Chain, State
+from pymc_sdemem.moves.state import Bank, Chain, Prior, State
 from pymc_sdemem.native.routines import (
     allocating_routine,
     call,
@@ -14,15 +14,15 @@ from pymc_sdemem.native.routines import (
 
 
 @allocating_routine
-def evaluate_prior(chain: Chain, state: State) -> None:
+def evaluate_prior(prior: Prior, state: State) -> None:
     """Set a state's prior terms and filter parameters. NaN and errors give zero density."""
-    if chain.unrolled_prior:
-        copy_into(chain.evaluation.position, state.position)
-        call(chain.unrolled_prior, (chain.evaluation, 0, 1))
-        values = chain.evaluation.values
+    if prior.unrolled:
+        copy_into(prior.evaluation.position, state.position)
+        call(prior.unrolled, (prior.evaluation, 0, 1))
+        values = prior.evaluation.values
     else:
-        values = call_vector_function(chain.prior, state.position)
-    term_unit, unit_logp, shared = chain.term_unit, state.unit_logp, 0.0
+        values = call_vector_function(prior.function, state.position)
+    term_unit, unit_logp, shared = prior.term_unit, state.unit_logp, 0.0
     if len(values) == 0:
         shared = math.nan
     for unit in range(len(unit_logp)):
@@ -84,7 +84,7 @@ def run_bank(bank: Bank) -> None:
 @routine
 def estimate_given_effects(chain: Chain, state: State) -> None:
     """Give a state its density, with one filter for each subject and `Chain.noise`."""
-    evaluate_prior(chain, state)
+    evaluate_prior(chain.prior, state)
     if state.shared_logp > -math.inf:
         load_params(chain.bank, 0, state)
         run_bank(chain.bank)

@@ -77,7 +77,7 @@ def _weigh_draws(chain: Chain, state: State) -> None:
             log_weight[unit, draw] = math.log(volume / density)
             for i in range(group.count[unit]):
                 importance.draws[draw, unit, i] = probe.position[group.index[unit, i]]
-        evaluate_prior(chain, probe)
+        evaluate_prior(chain.prior, probe)
         load_params(chain.bank, draw, probe)
         state.shared_logp = max(state.shared_logp, probe.shared_logp)
         for unit in range(len(log_weight)):

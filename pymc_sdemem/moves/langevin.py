@@ -34,7 +34,7 @@ def _find_drift(chain: Chain, group: Group, state: State, size: float) -> None:
         copy_into(probe.position, state.position)
         for i in range(j, group.count[0]):
             probe.position[group.index[0, i]] += DIFFERENCE * group.anchor.factor[0, i, j]
-        evaluate_prior(chain, probe)
+        evaluate_prior(chain.prior, probe)
         drift = 0.5 * size * (total_logp(probe) - here) / DIFFERENCE
         is_sound = abs(drift) < math.inf
         chain.standard[1, j] = max(-LONGEST_DRIFT, min(drift, LONGEST_DRIFT)) if is_sound else 0.0
@@ -56,7 +56,7 @@ def move_hyperparameters(chain: Chain, group: Group) -> None:
         log_ratio += 0.5 * (step[i] - drift[i]) ** 2
         jump += min((size * step[i]) ** 2, LONGEST_JUMP) / count
     place(chain, group, group.anchor, proposed, 0)
-    evaluate_prior(chain, proposed)
+    evaluate_prior(chain.prior, proposed)
     _find_drift(chain, group, proposed, size)
     for i in range(count):
         log_ratio -= 0.5 * (step[i] + drift[i]) ** 2

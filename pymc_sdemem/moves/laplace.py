@@ -1,194 +1,108 @@
 """A Gaussian approximation of each unit's effects, given the other coordinates.
 
 Newton's method climbs the log prior plus a deterministic surrogate of the log-likelihood. It takes
-its derivatives from a stencil: the centre, a step each way along each
-axis, and along each pair of axes. All units share each evaluation of the prior.
+its derivatives from a stencil, and all units share each evaluation of the prior.
 
-It always starts from the frozen anchor and takes a fixed number of steps. The result is thus a
-function of the other coordinates alone, which is what keeps the moves that use it exact.
+It starts from fits that warm-up has frozen, blended by the region that the shared coordinates are
+in, and each unit stops by its own last step. A unit's result is thus a function of the other
+coordinates alone, which is what keeps the moves that use it exact.
 """
 
 import math
 
-import numpy as np
-
 from pymc_sdemem.moves.density import evaluate_prior, load_params, run_bank
-from pymc_sdemem.moves.standard import place
+from pymc_sdemem.moves.mixture import weigh_components
+from pymc_sdemem.moves.newton import FIRST_RADIUS, improve, take_prior_variances
 from pymc_sdemem.moves.state import Chain, Fit, Laplace, State
-from pymc_sdemem.native.routines import copy_into, helper, routine
+from pymc_sdemem.native.routines import copy_into, routine
+from pymc_sdemem.native.threads import share_out
 
-#: The stencil's step, in standard deviations. A wide one sees skewness, as a variational fit does.
-SPACING = 1.2
-#: Curvatures below this count as this, which limits how fast the scale can grow.
-LEAST_CURVATURE = 0.15
-#: The longest first step, in standard deviations. It grows while steps are cut short.
-FIRST_RADIUS = 2.0
-#: After the first step, each goes this share of the way, which stops the fit from oscillating.
-DAMPING = 0.7
-#: A step that loses this much log density is mostly taken back.
-FALL = 5.0
+#: A region less likely than this does not change the start.
+LEAST_ODDS = 0.001
+#: A fit as narrow as rounding would put effects exactly on an observation or on their mean. The
+#: density there grows without bound as a scale falls to zero, and the chain would never return.
+LEAST_RELATIVE_SCALE = 1e-9
 
 
-def make_stencil(effects: int) -> np.ndarray:
-    """List the stencil's points."""
-    axes = np.eye(effects)
-    pairs = [axes[i] + axes[j] for i in range(effects) for j in range(i)]
-    return SPACING * np.vstack(
-        [np.zeros((1, effects)), axes, -axes, *pairs, *(-pair for pair in pairs)]
+@routine
+def evaluate_share(laplace: Laplace, thread: int, threads: int) -> None:
+    """Evaluate the prior at one thread's share of the stencil, and load the surrogate."""
+    desk, stencil, centre, factor = (
+        laplace.desks[thread],
+        laplace.stencil,
+        laplace.fit.centre,
+        laplace.fit.factor,
     )
-
-
-@helper
-def _value(laplace: Laplace, point: int, unit: int, with_data: bool) -> float:
-    data = laplace.surrogate.loglik[point, unit] if with_data else 0.0
-    return laplace.prior[point, unit] + data
-
-
-@helper
-def _bend(laplace: Laplace, point: int, to_opposite: int, unit: int, with_data: bool) -> float:
-    """Return minus the second difference through a point, the centre and the opposite point."""
-    ends = _value(laplace, point, unit, with_data) + _value(
-        laplace, point + to_opposite, unit, with_data
-    )
-    return 2.0 * _value(laplace, 0, unit, with_data) - ends
+    position, index, count = desk.probe.position, laplace.group.index, laplace.group.count
+    copy_into(position, laplace.position)
+    for point in range(thread, len(stencil), threads):
+        for unit in range(len(count)):
+            for i in range(count[unit]):
+                value = centre[unit, i]
+                for j in range(i + 1):
+                    value += factor[unit, i, j] * stencil[point, j]
+                position[index[unit, i]] = value
+        evaluate_prior(desk.prior, desk.probe)
+        copy_into(laplace.prior[point], desk.probe.unit_logp)
+        load_params(laplace.surrogate, point, desk.probe)
 
 
 @routine
-def _factor_precision(laplace: Laplace, unit: int, with_data: bool, share: float) -> None:
-    """Find the lower triangular ``G`` for which ``G.T @ G`` is a share of minus the Hessian.
-
-    The identity, which is the last fit's precision, makes up the rest.
-    """
-    root, count, width = laplace.precision, laplace.group.count[unit], laplace.stencil.shape[1]
-    # A prior is usually normal, and one unguarded step then finds it exactly.
-    is_guarded = with_data and len(laplace.surrogate.filters) > 0
-    least = LEAST_CURVATURE + 0.5 * (1.0 - share) if is_guarded else 1e-12
-    for i in range(count):
-        own = _bend(laplace, 1 + i, width, unit, with_data)
-        root[i, i] = share * own / SPACING**2 + 1.0 - share
-        root[i, i] = max(root[i, i] if is_guarded else abs(root[i, i]), least)
-        for j in range(i):
-            pair, pairs = 1 + 2 * width + i * (i - 1) // 2 + j, width * (width - 1) // 2
-            both = _bend(laplace, pair, pairs, unit, with_data)
-            other = _bend(laplace, 1 + j, width, unit, with_data)
-            root[i, j] = 0.5 * share * (both - own - other) / SPACING**2
-    for i in range(count - 1, -1, -1):
-        root[i, i] = math.sqrt(max(root[i, i], least))
-        for j in range(i):
-            # A cross term too large to be one comes from a wall, and is trusted less the larger.
-            entry, most = root[i, j] / root[i, i], root[j, j] * (0.9 if is_guarded else 1.0)
-            root[i, j] = entry if entry * entry <= most else most / entry
-            for k in range(j + 1):
-                root[j, k] -= root[i, j] * root[i, k]
-
-
-@helper
-def _divide(factor: np.ndarray, root: np.ndarray, count: int) -> None:
-    """Replace `factor` by ``factor @ inv(root)``."""
-    for i in range(count):
-        for j in range(i, -1, -1):
-            for later in range(j + 1, i + 1):
-                factor[i, j] -= factor[i, later] * root[later, j]
-            factor[i, j] /= root[j, j]
+def improve_share(laplace: Laplace, thread: int, threads: int) -> None:
+    """Improve the fit of one thread's share of the units that are not settled."""
+    units = len(laplace.radius)
+    for unit in range(units * thread // threads, units * (thread + 1) // threads):
+        if laplace.radius[unit] > 0.0:
+            improve(laplace, laplace.desks[thread], unit)
 
 
 @routine
-def _newton_step(chain: Chain, laplace: Laplace, fit: Fit, unit: int, share: float) -> None:
-    count, width = laplace.group.count[unit], laplace.stencil.shape[1]
-    root, step, length = laplace.precision, chain.standard[0], 0.0
-    _factor_precision(laplace, unit, True, share)
-    for i in range(count - 1, -1, -1):
-        rise = _value(laplace, 1 + i, unit, True) - _value(laplace, 1 + width + i, unit, True)
-        rise *= share / (2.0 * SPACING)
-        for later in range(i + 1, count):
-            rise -= root[later, i] * step[later]
-        step[i] = rise / root[i, i]
-    for i in range(count):
-        for j in range(i):
-            step[i] -= root[i, j] * step[j]
-        step[i] /= root[i, i]
-        length += step[i] ** 2
-    if not length < math.inf:
-        return
-    allowed = min(1.0, laplace.radius[unit] / math.sqrt(length))
-    allowed = allowed if len(laplace.surrogate.filters) else 1.0
-    laplace.radius[unit] *= 4.0 if allowed < 1.0 else 1.0
-    for i in range(count):
-        laplace.last_centre[unit, i] = fit.centre[unit, i]
-        for j in range(i + 1):
-            fit.centre[unit, i] += allowed * fit.factor[unit, i, j] * step[j]
-    _divide(fit.factor[unit], root, count)
-
-
-@routine
-def _improve(chain: Chain, laplace: Laplace, fit: Fit, unit: int) -> None:
-    """Take a Newton step; or go back, if the last one fell; or narrow a stencil that fails."""
-    middle, total = _value(laplace, 0, unit, True), 0.0
-    for point in range(laplace.stencil.shape[0]):
-        total += _value(laplace, point, unit, True)
-    has_fallen = laplace.best[unit] > -math.inf and not middle > laplace.best[unit] - FALL
-    if not has_fallen and abs(total) < 1e100:
-        share = DAMPING if laplace.best[unit] > -math.inf else 1.0
-        laplace.best[unit] = middle
-        _newton_step(chain, laplace, fit, unit, share)
-        return
-    laplace.radius[unit] = FIRST_RADIUS
-    for i in range(laplace.group.count[unit]):
-        if has_fallen:
-            fit.centre[unit, i] += 0.7 * (laplace.last_centre[unit, i] - fit.centre[unit, i])
-        for j in range(i + 1 if not has_fallen and abs(middle) < 1e100 else 0):
-            fit.factor[unit, i, j] *= 0.2
-
-
-@routine
-def _take_prior_variances(laplace: Laplace, fit: Fit, unit: int) -> None:
-    """Give the fit the paper's L-ODE covariance: a share of the prior's variances."""
-    count, factor = laplace.group.count[unit], fit.factor[unit]
-    _factor_precision(laplace, unit, False, 1.0)
-    copy_into(factor, laplace.group.anchor.factor[unit])
-    _divide(factor, laplace.precision, count)
-    for i in range(count):
-        variance = 0.0
-        for j in range(i + 1):
-            variance += factor[i, j] ** 2
-            factor[i, j] = 0.0
-        fallback = laplace.group.anchor.factor[unit, i, i]
-        is_sound = 0.0 < variance < math.inf
-        factor[i, i] = math.sqrt(laplace.prior_share * variance) if is_sound else fallback
-
-
-@routine
-def _evaluate_stencil(chain: Chain, laplace: Laplace, fit: Fit) -> None:
-    """Evaluate the prior on the stencil, and load the surrogate."""
-    for point in range(laplace.stencil.shape[0]):
-        copy_into(chain.standard[0, : laplace.stencil.shape[1]], laplace.stencil[point])
-        for unit in range(len(laplace.best)):
-            place(chain, laplace.group, fit, chain.probe, unit)
-        evaluate_prior(chain, chain.probe)
-        copy_into(laplace.prior[point], chain.probe.unit_logp)
-        load_params(laplace.surrogate, point, chain.probe)
+def _start_fit(chain: Chain, laplace: Laplace, state: State) -> None:
+    fit, anchor, count = laplace.fit, laplace.group.anchor, laplace.group.count
+    copy_into(fit.centre, anchor.centre)
+    copy_into(fit.factor, anchor.factor)
+    if len(laplace.starts) and laplace.regions.share[0] > 0.0:
+        weigh_components(chain, laplace.regions, state)
+        # The first region is that of the anchors themselves.
+        for part in range(1, len(laplace.starts)):
+            odds, start = laplace.regions.odds[part], laplace.starts[part]
+            for unit in range(len(count) if odds > LEAST_ODDS else 0):
+                for i in range(count[unit]):
+                    fit.centre[unit, i] += odds * (start.centre[unit, i] - anchor.centre[unit, i])
+                    for j in range(i + 1):
+                        change = start.factor[unit, i, j] - anchor.factor[unit, i, j]
+                        fit.factor[unit, i, j] += odds * change
+    copy_into(laplace.position, state.position)
+    copy_into(laplace.last_centre, fit.centre)
+    for unit in range(len(count)):
+        laplace.best[unit], laplace.radius[unit] = -math.inf, FIRST_RADIUS
 
 
 @routine
 def fit_effects(chain: Chain, laplace: Laplace, state: State, fit: Fit) -> None:
     """Fit the effects in `laplace`, given the rest of the state's position."""
-    units, anchor = len(laplace.best), laplace.group.anchor
-    copy_into(chain.probe.position, state.position)
-    copy_into(fit.centre, anchor.centre)
-    copy_into(fit.factor, anchor.factor)
-    copy_into(laplace.last_centre, anchor.centre)
-    for unit in range(units):
-        laplace.best[unit], laplace.radius[unit] = -math.inf, FIRST_RADIUS
+    crew, own, threads = laplace.crew, laplace.own_address, len(laplace.desks)
+    _start_fit(chain, laplace, state)
     for _ in range(laplace.iterations):
-        _evaluate_stencil(chain, laplace, fit)
+        share_out(crew, laplace.evaluate_share, own, threads)
         run_bank(laplace.surrogate)
-        for unit in range(units):
-            _improve(chain, laplace, fit, unit)
+        share_out(crew, laplace.improve_share, own, threads)
+        widest = 0.0
+        for radius in laplace.radius:
+            widest = max(widest, radius)
+        if widest == 0.0:
+            break
     if laplace.prior_share > 0.0:
-        copy_into(fit.factor, anchor.factor)
-        _evaluate_stencil(chain, laplace, fit)
-        for unit in range(units):
-            _take_prior_variances(laplace, fit, unit)
+        copy_into(laplace.fit.factor, laplace.group.anchor.factor)
+        share_out(crew, laplace.evaluate_share, own, threads)
+        for unit in range(len(laplace.radius)):
+            take_prior_variances(laplace, laplace.desks[0], unit)
+    copy_into(fit.centre, laplace.fit.centre)
+    copy_into(fit.factor, laplace.fit.factor)
+    for unit in range(len(laplace.radius)):
+        for i in range(laplace.group.count[unit]):
+            least = LEAST_RELATIVE_SCALE * abs(fit.centre[unit, i])
+            fit.factor[unit, i, i] = max(fit.factor[unit, i, i], least)
 
 
 @routine

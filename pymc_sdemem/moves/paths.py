@@ -66,7 +66,7 @@ def _logp_given_path(chain: Chain, axis: int, distance: float) -> float:
         proposed.position[at] = (
             chain.current.position[at] + distance * group.anchor.factor[0, i, axis]
         )
-    evaluate_prior(chain, proposed)
+    evaluate_prior(chain.prior, proposed)
     load_params(bank, 0, proposed)
     for i in range(len(bank.filters)):
         weigh_paths(bank.filters[i])

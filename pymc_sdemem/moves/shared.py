@@ -11,9 +11,11 @@ import math
 from pymc_sdemem.moves.density import total_logp
 from pymc_sdemem.moves.draws import uniform
 from pymc_sdemem.moves.laplace import ensure_fit, fit_effects
+from pymc_sdemem.moves.mixture import propose_from_mixture
 from pymc_sdemem.moves.noise import propose_noise
 from pymc_sdemem.moves.standard import (
     acceptance_probability,
+    choose_rung,
     note_jumps,
     note_try,
     perturb,
@@ -73,8 +75,12 @@ def move_shared(chain: Chain, block: Block) -> None:
     """Make one pseudo-marginal Metropolis-Hastings move of a block."""
     group, current, proposed = block.group, chain.current, chain.proposed
     copy_state(proposed, current)
-    log_ratio = propose_row(chain, group, group.anchor, 0)
-    rung, jump = chain.rung[0], chain.jump[0]
+    rung = choose_rung(chain, group, 0)
+    if block.mixture.share[0] > 0.0 and group.shape[rung] != ONE_AXIS:
+        log_ratio = propose_from_mixture(chain, block, rung)
+    else:
+        log_ratio = propose_row(chain, group, group.anchor, 0, rung)
+    jump = chain.jump[0]
     size = 0.0 if group.shape[rung] == ONE_AXIS and group.count[0] else group.size[rung]
     log_ratio += weigh_proposal(chain, block.kind, size)
     probability = acceptance_probability(chain, SHARED_MOVES, log_ratio)

@@ -14,6 +14,8 @@ from pymc_sdemem.native.routines import helper, routine
 FREEDOM = 4
 #: Longer squared jumps count as this long, so that rare leaps do not decide the tuning.
 LONGEST_JUMP = 6.0
+#: The scale of a step along one axis is log-uniform over this range, below the rung's size.
+AXIS_RANGE = 100.0
 
 
 @routine
@@ -85,16 +87,15 @@ def _spread(group: Group, row: int, i: int) -> float:
 
 
 @routine
-def propose_row(chain: Chain, group: Group, fit: Fit, row: int) -> float:
+def propose_row(chain: Chain, group: Group, fit: Fit, row: int, rung: int) -> float:
     """Move a row of the proposed state by a rung of the ladder, and return the log ratio.
 
     A step along one axis has a random length and ignores the fit. It gets the chain out of corners
     where the fit is wrong.
     """
-    rung = chain.rung[row] = choose_rung(chain, group, row)
     count, size = group.count[row], group.size[rung]
     if group.shape[rung] == ONE_AXIS and count:
-        i, step = int(uniform(chain) * count), size * 25.0 ** -uniform(chain) * normal(chain)
+        i, step = int(uniform(chain) * count), size * AXIS_RANGE ** -uniform(chain) * normal(chain)
         chain.proposed.position[group.index[row, i]] += step * _spread(group, row, i)
         chain.jump[row] = min(step * step, LONGEST_JUMP) / count
         return 0.0

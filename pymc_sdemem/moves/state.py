@@ -4,6 +4,7 @@ from pymc_sdemem.kernels.layout import Filter, Noise
 from pymc_sdemem.model.unrolled import Evaluation
 from pymc_sdemem.native.routines import copy_into, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Ints, Ints2, Struct
+from pymc_sdemem.native.threads import Crew
 
 #: Whose noise a move proposes to change.
 NO_UNIT, ONE_UNIT, EVERY_UNIT = range(3)
@@ -49,40 +50,21 @@ class Group(Struct):
     products: Floats3
 
 
+class Mixture(Struct):
+    """A mixture of t distributions over a block; see `mixture`."""
+
+    parts: Group  # a row for each component
+    share: Floats  # all zero where warm-up has learnt none
+    odds: Floats  # scratch: each component's probability, given a point
+
+
 class Block(Struct):
     """A move of shared coordinates."""
 
     group: Group
+    mixture: Mixture
     kind: int
     rate: float  # tries per sweep
-
-
-class Laplace(Struct):
-    """How to approximate each unit's effects given everything else; see `laplace`."""
-
-    group: Group
-    iterations: int
-    surrogate: Bank  # with no filters, the prior alone is approximated
-    prior_share: float  # if positive, variances are this share of the prior's
-    stencil: Floats2  # (point, effect)
-    prior: Floats2  # from here on, scratch; (point, unit)
-    best: Floats
-    radius: Floats
-    last_centre: Floats2
-    precision: Floats2
-
-
-class Importance(Struct):
-    """IAPM's importance sampler."""
-
-    laplace: Laplace
-    fit: Fit
-    tails: int
-    lattice: Floats2  # (draw, effect); empty without RQMC
-    normal_cdf: int  # addresses
-    normal_quantile: int
-    draws: Floats3  # (draw, unit, effect)
-    log_weight: Floats2  # (unit, draw)
 
 
 class State(Struct):
@@ -101,13 +83,65 @@ class State(Struct):
     chosen: Ints  # the draw that is in `position`
 
 
+class Prior(Struct):
+    """The compiled map from a position to the prior's terms and the filters' parameters."""
+
+    unrolled: int  # see `Target.addresses`
+    function: int
+    evaluation: Evaluation
+    term_unit: Ints
+
+
+class Desk(Struct):
+    """One thread's scratch for a Laplace fit."""
+
+    prior: Prior
+    probe: State
+    step: Floats
+    precision: Floats2
+
+
+class Laplace(Struct):
+    """How to approximate each unit's effects given everything else; see `laplace`."""
+
+    group: Group
+    iterations: int  # at most
+    tolerance: float  # a unit's fit is settled by a step that changes it less than this
+    surrogate: Bank  # with no filters, the prior alone is approximated
+    prior_share: float  # if positive, variances are this share of the prior's
+    stencil: Floats2  # (point, effect)
+    regions: Mixture  # of the shared coordinates
+    starts: list[Fit]  # for each region, or none
+    crew: Crew
+    own_address: int
+    evaluate_share: int  # addresses of the functions that the crew runs
+    improve_share: int
+    desks: list[Desk]  # from here on, scratch
+    position: Floats
+    fit: Fit
+    prior: Floats2  # (point, unit)
+    best: Floats
+    radius: Floats  # zero once the unit is settled
+    last_centre: Floats2
+
+
+class Importance(Struct):
+    """IAPM's importance sampler."""
+
+    laplace: Laplace
+    fit: Fit
+    tails: int
+    lattice: Floats2  # (draw, effect); empty without RQMC
+    normal_cdf: int  # addresses
+    normal_quantile: int
+    draws: Floats3  # (draw, unit, effect)
+    log_weight: Floats2  # (unit, draw)
+
+
 class Chain(Struct):
     """Everything that the moves read and write."""
 
-    unrolled_prior: int  # see `Target.addresses`
-    prior: int
-    evaluation: Evaluation
-    term_unit: Ints
+    prior: Prior
     param_unit: Ints
     position_unit: Ints
     estimate: int  # address of the routine that gives a state its density
@@ -123,6 +157,7 @@ class Chain(Struct):
     effects_prior: Laplace
     prior_fits: list[Fit]  # scratch
     moves_subjects: bool
+    leap_rate: float  # tries per sweep
     importance: Importance
     blocks: list[Block]
     observation: Group  # shared coordinates that are updated given a path
@@ -139,6 +174,7 @@ class Chain(Struct):
     rung: Ints
     log_ratio: Floats
     jump: Floats
+    chance: Floats
 
 
 @routine

@@ -11,7 +11,7 @@ from pymc_sdemem.moves.paths import (
 from pymc_sdemem.moves.shared import move_shared
 from pymc_sdemem.moves.standard import note_moments
 from pymc_sdemem.moves.state import LANGEVIN, Chain
-from pymc_sdemem.moves.subjects import move_subjects
+from pymc_sdemem.moves.subjects import leap_subjects, move_subjects
 from pymc_sdemem.native.routines import call, routine
 
 
@@ -24,6 +24,8 @@ def marginal_sweep(chain: Chain) -> None:
     """
     if chain.moves_subjects:
         move_subjects(chain)
+        if uniform(chain) < chain.leap_rate:
+            leap_subjects(chain)
     for i in range(len(chain.blocks)):
         block = chain.blocks[i]
         for _ in range(int(block.rate + uniform(chain))):

@@ -108,6 +108,9 @@ def _serve(crew: Crew) -> None:
 @routine
 def share_out(crew: Crew, function: int, argument: int, shares: int) -> None:
     """Run every share of a job, and return when all are done."""
+    if shares == 1:
+        call(function, (argument, 0, 1))
+        return
     crew.function, crew.argument, crew.shares = function, argument, shares
     crew.first_share = crew.counters[POSTED]
     _add(crew.counters, POSTED, shares)

@@ -4,17 +4,30 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_sdemem.moves.state import CONTRACTION, LANGEVIN, ONE_AXIS, PLAIN, WALK, Fit, Group
+from pymc_sdemem.moves.state import (
+    CONTRACTION,
+    LANGEVIN,
+    ONE_AXIS,
+    PLAIN,
+    WALK,
+    Fit,
+    Group,
+    Mixture,
+)
 
-#: The ladder. MALA reads each rung as a step size.
-SIZES = np.array([1.0, 0.8, 0.55, 0.3, 0.12, 0.03, 1.7, 3.0])
+#: The ladder.
+SIZES = np.array([1.0, 0.8, 0.55, 0.3, 0.12, 0.03, 1.7, 16.0])
 SHAPES = np.array([*[CONTRACTION] * 6, WALK, ONE_AXIS])
+#: MALA reads each rung as a step size.
+LANGEVIN_SIZES = np.array([1.4, 1.1, 0.8, 0.4, 0.17, 0.04, 0.65, 1.2])
 FIRST_WEIGHTS = np.array([0.25, 0.1, 0.1, 0.1, 0.1, 0.05, 0.15, 0.15])
 #: Each rung keeps this weight beside the best one's 1, in case the chain finds a tight corner.
-LEAST_WEIGHTS = np.array([*[0.04] * 7, 0.4])
+LEAST_WEIGHTS = np.array([0.04, 0.04, 0.1, 0.15, 0.04, 0.04, 0.2, 0.4])
 #: A short window understates a variance. It falls to this share of the old one, or, if that is
 #: far too much, to the window's own divided by this.
 FASTEST_FALL = 0.05
+#: Of a mixture, counting the anchor.
+MOST_COMPONENTS = 7
 TALLIES = ("tries", "gain", "jumps", "mass", "sums", "products")
 
 
@@ -33,7 +46,7 @@ def make_group(rows: Sequence[np.ndarray], kind: int = PLAIN) -> Group:
         index=index,
         count=list(map(len, rows)),
         anchor=make_fit(len(rows), width),
-        size=SIZES * (np.where(SHAPES == CONTRACTION, 1.4, 0.4) if kind == LANGEVIN else 1.0),
+        size=LANGEVIN_SIZES if kind == LANGEVIN else SIZES,
         shape=SHAPES,
         weight=np.tile(FIRST_WEIGHTS, (len(rows), 1)),
         tries=np.zeros(rungs),
@@ -43,6 +56,12 @@ def make_group(rows: Sequence[np.ndarray], kind: int = PLAIN) -> Group:
         sums=np.zeros(index.shape),
         products=np.zeros((*index.shape, width)),
     )
+
+
+def make_mixture(coordinates: np.ndarray) -> Mixture:
+    """Make a mixture with no components yet."""
+    share = np.zeros(MOST_COMPONENTS)
+    return Mixture(parts=make_group([coordinates] * len(share)), share=share, odds=share.copy())
 
 
 def entries(group: Group) -> np.ndarray:

@@ -1,23 +1,25 @@
 """Choosing the surrogate, the proposal and the numbers of particles and effect draws."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 
-from pymc_sdemem.moves.laplace import fit_effects, make_stencil
+from pymc_sdemem.moves.laplace import fit_effects
+from pymc_sdemem.moves.newton import make_stencil
 from pymc_sdemem.moves.standard import FREEDOM
 from pymc_sdemem.moves.state import EVERY_UNIT, NO_UNIT, Group
 from pymc_sdemem.steps import plans
+from pymc_sdemem.steps.fits import can_fit
 from pymc_sdemem.steps.groups import entries, make_fit
 from pymc_sdemem.steps.options import IMPORTANCE, Correlation
 from pymc_sdemem.steps.plans import Plan
 from pymc_sdemem.steps.rates import sweep_work
 from pymc_sdemem.steps.sampler import Sampler
 
-FITS = [
-    ("none", 1),
-    *((name, n) for name in plans.SURROGATES if "kalman" in name for n in (1, 2, 4)),
-]
+#: Limits on Newton's steps. A small study has long tails, and most of its fits settle early. In a
+#: large one some unit is always unsettled, so every step allowed is paid for.
+SMALL_STUDY, SMALL_STUDY_LIMITS, LARGE_STUDY_LIMITS = 24, (10,), (1, 2, 4)
 #: A cheaper fit is preferred unless it loses this much log density a subject. The anchor alone
 #: cannot carry effects, and is scored on the draws that it came from, so it must win by more.
 FIT_TOLERANCE, ANCHOR_HANDICAP = 0.03, 0.4
@@ -51,9 +53,11 @@ def _score(sampler: Sampler, group: Group, fit: tuple[str, int], positions: np.n
 def choose_fit(sampler: Sampler, plan: Plan, positions: np.ndarray) -> Plan:
     """Choose the cheapest Laplace fit that predicts the effects about as well as the best."""
     group = sampler.fitted
-    if sampler.options.importance or not sampler.can_fit(group):
+    if sampler.options.importance or not can_fit(group):
         return plan
-    scores = {fit: _score(sampler, group, fit, positions) for fit in FITS}
+    limits = SMALL_STUDY_LIMITS if len(group.count) <= SMALL_STUDY else LARGE_STUDY_LIMITS
+    fits = [("none", 1), *product(plans.KALMAN_SURROGATES, limits)]
+    scores = {fit: _score(sampler, group, fit, positions) for fit in fits}
     best = max(scores.values())
     if _score(sampler, group, ("none", 0), positions) - ANCHOR_HANDICAP >= best:
         return plan._replace(surrogate="none", iterations=0)

@@ -28,6 +28,10 @@ SURROGATES = {
     "mdb": (Settings("mdb", method=MEAN_PATH), 1),
 }
 
+KALMAN_SURROGATES = [name for name in SURROGATES if "kalman" in name]
+#: Newton's method is counted as settling within this many steps.
+USUAL_ITERATIONS = 3
+
 #: A filter for each likelihood.
 Filters = list[tuple[Problem, Settings]]
 
@@ -99,4 +103,6 @@ def fit_work(target: Target, plan: Plan, points: int) -> float:
     """Count the work of a Laplace fit on a stencil of that many points."""
     surrogate = filter_work(surrogate_filters(target, plan.surrogate, points))
     newton = 0.15 * MICROSECOND * len(target.subjects)
-    return plan.iterations * (points * prior_work(target) + surrogate + newton)
+    return min(plan.iterations, USUAL_ITERATIONS) * (
+        points * prior_work(target) + surrogate + newton
+    )

@@ -6,24 +6,26 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_sdemem.kernels.factory import MICROSECOND
-from pymc_sdemem.moves.laplace import make_stencil
+from pymc_sdemem.moves.newton import make_stencil
 from pymc_sdemem.moves.state import CARRYING, JOINT, LANGEVIN, NON_CENTRED, PLAIN
 from pymc_sdemem.steps import plans
+from pymc_sdemem.steps.fits import can_fit
 from pymc_sdemem.steps.plans import Plan
 from pymc_sdemem.steps.sampler import Sampler
 
 #: The least and the most tries a sweep. Mean jumps hide the necks of funnels, through which only
-#: one kind of move may get. Repeating a move with the effects fixed gains less than they suggest.
+#: one kind of move may get.
 LIMITS = {
-    CARRYING: (0.3, 3.0),
-    NON_CENTRED: (0.7, 2.0),
+    CARRYING: (0.15, 4.0),
+    NON_CENTRED: (0.3, 2.0),
     PLAIN: (1.0, 2.5),
     LANGEVIN: (1.0, 2.0),
     JOINT: (1.0, 1.0),
 }
-FEW_SUBJECTS = 12
 #: The first block is the widest.
-FIRST_LIMITS = (1.2, 3.0)
+FIRST_LIMITS = (1.2, 4.0)
+#: Repeated moves with the effects fixed cover the same ground, so their jumps count for this share.
+DISCOUNT = 0.3
 
 
 class Work(NamedTuple):
@@ -43,7 +45,7 @@ def count_sweep(sampler: Sampler, plan: Plan) -> Work:
     main, others = plans.particle_filters(target, sampler.options, plan)
     prior, filters = plans.prior_work(target), plans.filter_work(main)
     group = sampler.integrated if integrates else sampler.effects
-    points = len(make_stencil(group.index.shape[1])) if sampler.can_fit(group) else 0
+    points = len(make_stencil(group.index.shape[1])) if can_fit(group) else 0
     fit = plans.fit_work(target, plan, points) if points else 0.0
     per_unit = 0.1 * MICROSECOND * len(target.subjects)
     estimate = filters + prior + per_unit
@@ -53,7 +55,9 @@ def count_sweep(sampler: Sampler, plan: Plan) -> Work:
     if sampler.options.uses_paths and not plan.searching:
         fixed += 3 * filters + 1.5 * plans.filter_work(others)
     by_kind = {PLAIN: estimate, CARRYING: estimate + fit, JOINT: estimate + fit + per_unit}
-    by_kind[NON_CENTRED] = estimate + 2 * (points * prior + 2 * per_unit)
+    prior_fit = points * prior + 2 * per_unit
+    by_kind[NON_CENTRED] = estimate + 2 * prior_fit
+    fixed += sampler.chain.moves_subjects * sampler.chain.leap_rate * (estimate + prior_fit)
     blocks = [by_kind.get(kind, (2 * len(at) + 1) * prior) for at, kind in sampler.roles.blocks]
     return Work(fixed, np.array(blocks))
 
@@ -64,9 +68,8 @@ def sweep_work(sampler: Sampler, plan: Plan) -> float:
 
 
 def rate_limits(sampler: Sampler) -> list[tuple[float, float]]:
-    """Bound each block's rate. With many subjects funnels are rare, and filters are dear."""
-    caution = min(1.0, np.sqrt(FEW_SUBJECTS / len(sampler.target.subjects)))
-    limits = []
+    """Bound each block's rate."""
+    caution, limits = sampler.roles.caution, []
     for i, block in enumerate(sampler.chain.blocks):
         if block.kind in (LANGEVIN, JOINT):
             limits.append(LIMITS[block.kind])
@@ -86,6 +89,7 @@ def learn_rates(sampler: Sampler) -> None:
     for row, block in zip(jumps, blocks, strict=True):
         group = block.group
         row[group.index[0]] = (group.jumps + 0.05) / (group.tries.sum() + 1)
+        row *= 1.0 if block.kind == sampler.roles.marginal_kind else DISCOUNT
     jumps = jumps[:, jumps.any(0)]
     work = count_sweep(sampler, sampler.plan)
     subjects = effects.gain.sum() / effects.tries.sum() if effects.index.size else 1.0

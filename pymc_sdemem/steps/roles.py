@@ -11,6 +11,7 @@ from pymc_sdemem.steps.options import CORRELATIONS, Options
 
 #: The most coordinates in a block, and in the block that joins all the others.
 BLOCK_SIZE, WHOLE_SIZE = 8, 24
+FEW_SUBJECTS = 12
 
 
 class Roles(NamedTuple):
@@ -21,6 +22,10 @@ class Roles(NamedTuple):
     integrated: np.ndarray
     given_path: np.ndarray
     blocks: list[tuple[np.ndarray, int]]
+    #: The kind of block whose move is not held back by the effects.
+    marginal_kind: int
+    #: From 1 down: how much to spend on moves for funnels and tails, which many subjects make rare.
+    caution: float
 
 
 def assign_roles(target: Target, options: Options) -> Roles:
@@ -33,7 +38,9 @@ def assign_roles(target: Target, options: Options) -> Roles:
     is_papers_mpm = options.method == "MPM" and options.correlation != CORRELATIONS["auto"]
     marginal = shared & ~(given_path & is_papers_mpm)
     blocks = _blocks(target, options.method, marginal, effects.any())
-    return Roles(shared, effects, integrated, given_path, blocks)
+    kind = blocks[0][1] if blocks and blocks[0][1] != LANGEVIN else PLAIN
+    caution = min(1.0, np.sqrt(FEW_SUBJECTS / len(target.subjects)))
+    return Roles(shared, effects, integrated, given_path, blocks, kind, caution)
 
 
 def by_unit(target: Target, mask: np.ndarray) -> list[np.ndarray]:

@@ -7,11 +7,10 @@ import numpy as np
 
 from pymc_sdemem.kernels.factory import make_noise
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.model.unrolled import Evaluation
 from pymc_sdemem.moves import sweeps
 from pymc_sdemem.moves.density import estimate_given_effects, evaluate_prior
 from pymc_sdemem.moves.importance import estimate_over_effects, make_lattice, pin_effects
-from pymc_sdemem.moves.laplace import fit_effects, make_stencil
+from pymc_sdemem.moves.laplace import fit_effects
 from pymc_sdemem.moves.noise import propose_noise
 from pymc_sdemem.moves.state import (
     EVERY_UNIT,
@@ -29,17 +28,14 @@ from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.native.scalar_math import special_function
 from pymc_sdemem.native.threads import make_crew
 from pymc_sdemem.steps import plans
-from pymc_sdemem.steps.groups import make_fit, make_group
+from pymc_sdemem.steps.fits import can_fit, make_laplace, make_prior, make_state
+from pymc_sdemem.steps.groups import make_fit, make_group, make_mixture
 from pymc_sdemem.steps.options import CORRELATIONS, Options
 from pymc_sdemem.steps.plans import Plan
 from pymc_sdemem.steps.roles import assign_roles, by_unit
 from pymc_sdemem.steps.tails import choose_tails
 
 SWEEPS = {"MPM": sweeps.mixed_sweep, "ParticleGibbs": sweeps.gibbs_sweep}
-#: With more effects a subject than this, a Laplace fit's stencil is too large to pay.
-MOST_FITTED_EFFECTS = 12
-#: The paper's L-ODE covariance is this share of the prior's variances.
-PRIOR_SHARE = 0.5
 
 
 class Sampler:
@@ -58,31 +54,31 @@ class Sampler:
             self.integrated = make_group(by_unit(target, roles.integrated))
             self.groups = {"kept": self.kept, "integrated": self.integrated}
         blocks = [
-            Block(group=make_group([at], kind), kind=kind, rate=1) for at, kind in roles.blocks
+            Block(group=make_group([at], kind), mixture=make_mixture(at), kind=kind, rate=1)
+            for at, kind in roles.blocks
         ]
         self.groups["observation"] = make_group([np.flatnonzero(roles.given_path)])
         self.groups |= {f"block{i}": block.group for i, block in enumerate(blocks)}
         units = len(target.subjects)
         widest = max(group.index.shape[1] for group in (self.effects, *self.groups.values()))
         self.chain = Chain(
-            unrolled_prior=target.addresses[0],
-            prior=target.addresses[1],
-            evaluation=Evaluation(
-                position=np.zeros(len(target.owned)), values=np.zeros(target.outputs)
-            ),
-            term_unit=target.structure.term_unit,
+            prior=make_prior(target),
             param_unit=target.param_unit,
             position_unit=target.structure.unit,
             noise=make_noise(units),
             blocks=blocks,
             observation=self.groups["observation"],
             learning=list(self.groups.values()),
-            probe=self._make_state(0, 0, 0),
+            current=make_state(target),
+            probe=make_state(target),
             acceptance=np.zeros((3, 2)),
             standard=np.zeros((3, widest)),
-            **{name: np.zeros(units) for name in ("rung", "log_ratio", "jump")},
+            **{name: np.zeros(units) for name in ("rung", "log_ratio", "jump", "chance")},
         )
-        self.chain.current = self._make_state(0, 0, 0)
+        #: The effects whose Laplace fit starts from `starts`, by the first block's regions.
+        self.started = self.integrated if options.method == "IAPM" else self.effects
+        self.regions = blocks[0].mixture if blocks else make_mixture(np.zeros(0))
+        self.starts = [make_fit(*self.started.index.shape) for _ in self.regions.share]
         self.chain.effects_prior = self.make_laplace(self.effects, "none", 1)
         self.chain.prior_fits = [make_fit(*self.effects.index.shape) for _ in range(2)]
 
@@ -95,42 +91,17 @@ class Sampler:
         """Tell whether a plan's estimates integrate over effects."""
         return self.options.method == "IAPM" and not plan.searching
 
-    def can_fit(self, group: Group) -> bool:
-        """Tell whether a group's effects can have a Laplace fit."""
-        return 0 < group.index.shape[1] <= MOST_FITTED_EFFECTS
-
-    def _make_state(self, width: int, draws: int, integrated: int) -> State:
-        units = len(self.target.subjects)
-        return State(
-            position=np.zeros(len(self.target.owned)),
-            params=np.zeros(len(self.target.param_unit)),
-            fit=make_fit(units, width),
-            uniforms=np.zeros((units, draws, integrated)),
-            **{name: np.zeros(units) for name in ("unit_logp", "loglik", "key", "side", "chosen")},
-        )
-
     def _make_bank(self, filters: plans.Filters, rows: int) -> Bank:
         return plans.make_bank(self.target, filters, rows, self.chain.noise, self.crew)
 
     def make_laplace(self, group: Group, surrogate: str, iterations: int) -> Laplace:
         """Set up a Laplace fit; with no iterations it is the group's anchor."""
-        (units, width), iterations = group.index.shape, iterations * self.can_fit(group)
-        stencil = make_stencil(width if iterations else 0)
-        filters = plans.surrogate_filters(
-            self.target, surrogate if iterations else "none", len(stencil)
+        laplace = make_laplace(
+            self.target, group, surrogate, iterations, self.chain.noise, self.crew
         )
-        return Laplace(
-            group=group,
-            iterations=iterations,
-            surrogate=self._make_bank(filters, len(stencil)),
-            prior_share=PRIOR_SHARE * (surrogate == "ode" and iterations > 0),
-            stencil=stencil,
-            prior=np.zeros((len(stencil), units)),
-            best=np.zeros(units),
-            radius=np.zeros(units),
-            last_centre=np.zeros((units, width)),
-            precision=np.zeros((width, width)),
-        )
+        if group is self.started and surrogate in plans.KALMAN_SURROGATES:
+            laplace.regions, laplace.starts = self.regions, self.starts
+        return laplace
 
     def refit_anchor(self, laplace: Laplace) -> None:
         """Move a group's anchor to its Laplace fit at the current position."""
@@ -161,10 +132,14 @@ class Sampler:
         width = chain.effects.group.index.shape[1]
         has_work = width > 0 or correlation == CORRELATIONS["auto"] or not chain.blocks
         chain.moves_subjects = has_work and options.method != "PMMH"
+        leaps = can_fit(self.effects) and not self.integrates(plan)
+        chain.leap_rate = leaps * self.roles.caution
         chain.estimate = address_of(self.estimate)
         chain.sweep = address_of(SWEEPS.get(options.method, sweeps.marginal_sweep))
         position = chain.current.position
-        chain.current, chain.proposed = (self._make_state(width, draws, integrated) for _ in "ab")
+        chain.current, chain.proposed = (
+            make_state(self.target, width, draws, integrated) for _ in "ab"
+        )
         chain.current.position[:] = position
 
     def _make_importance(self, laplace: Laplace, draws: int) -> Importance:
@@ -202,7 +177,7 @@ class Sampler:
             propose_noise(chain, state, NO_UNIT, 1.0)
             self.estimate(chain, state)
         else:
-            evaluate_prior(chain, state)
+            evaluate_prior(chain.prior, state)
 
     def at_work(self) -> AbstractContextManager[None]:
         """Keep other threads ready, if the filters are large enough to use them."""
@@ -222,7 +197,10 @@ class Sampler:
         for name, group in {"effects": self.effects, **self.groups}.items():
             parts += [(name, group, "weight tries gain jumps is_robust mass sums products")]
             parts += [(name, group.anchor, "centre factor")]
-        parts += [(f"block{i}", block, "rate") for i, block in enumerate(chain.blocks)]
+        for i, block in enumerate(chain.blocks):
+            parts += [(f"block{i}", block, "rate"), (f"mixture{i}", block.mixture, "share")]
+            parts += [(f"mixture{i}", block.mixture.parts.anchor, "centre factor")]
+        parts += [(f"start{i}", start, "centre factor") for i, start in enumerate(self.starts)]
         stored = "stored_normals stored_uniforms"
         parts += [(f"filter{i}", filter, stored) for i, filter in enumerate(chain.bank.filters)]
         return {f"{name}.{f}": (part, f) for name, part, fields in parts for f in fields.split()}

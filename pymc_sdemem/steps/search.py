@@ -15,6 +15,7 @@ from pymc_sdemem.moves.shared import weigh_proposal
 from pymc_sdemem.moves.standard import acceptance_probability
 from pymc_sdemem.moves.state import CARRYING, PLAIN, SHARED_MOVES, copy_state
 from pymc_sdemem.moves.subjects import move_subjects
+from pymc_sdemem.steps.fits import can_fit
 from pymc_sdemem.steps.groups import entries, place_anchor, spreads
 from pymc_sdemem.steps.sampler import Sampler
 
@@ -69,7 +70,7 @@ class Search:
             copy_state(chain.proposed, chain.current)
             chain.proposed.position[coordinate] += steps[kind]
             if kind == PLAIN and not sampler.target.structure.reaches_filter[coordinate]:
-                evaluate_prior(chain, chain.proposed)
+                evaluate_prior(chain.prior, chain.proposed)
                 chain.proposed.is_fitted = False
                 rise = total_logp(chain.proposed) - total_logp(chain.current)
             else:
@@ -88,7 +89,7 @@ class Search:
         """Give every group of coordinates the scales that the search has found."""
         position, effects = sampler.chain.current.position, sampler.effects
         spread, centre, used = np.ones(len(position)), position.copy(), entries(effects)
-        spread[sampler.roles.shared] = np.abs(self.steps[:, : 1 + sampler.can_fit(effects)]).max(1)
+        spread[sampler.roles.shared] = np.abs(self.steps[:, : 1 + can_fit(effects)]).max(1)
         spread[effects.index[used]] = spreads(effects)[used]
         centre[effects.index[used]] = effects.anchor.centre[used]
         for group in sampler.groups.values():

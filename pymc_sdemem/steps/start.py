@@ -33,7 +33,7 @@ def start_plan(sampler: Sampler, plan: Plan) -> None:
     """Put a plan into effect, with another proposal or more particles if it needs and may."""
     options, chain = sampler.options, sampler.chain
     position = chain.current.position.copy()
-    evaluate_prior(chain, chain.current)
+    evaluate_prior(chain.prior, chain.current)
     params = chain.current.params
     if chain.current.shared_logp + chain.current.unit_logp.sum() == -np.inf:
         raise SamplingError("The priors give the starting point zero density; see model.debug().")

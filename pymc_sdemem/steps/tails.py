@@ -15,7 +15,7 @@ def choose_tails(chain: Chain, group: Group, position: np.ndarray, importance: s
     def prior(shift: np.ndarray) -> np.ndarray:
         chain.probe.position[:] = position
         chain.probe.position[group.index[used]] += np.broadcast_to(shift, used.shape)[used]
-        evaluate_prior(chain, chain.probe)
+        evaluate_prior(chain.prior, chain.probe)
         return chain.probe.unit_logp.copy()
 
     with np.errstate(invalid="ignore"):

@@ -9,6 +9,7 @@ from pymc_sdemem.kernels.factory import MICROSECOND
 from pymc_sdemem.moves.sweeps import run_sweeps
 from pymc_sdemem.steps import planning
 from pymc_sdemem.steps.groups import forget, learn_ladder, learn_shape
+from pymc_sdemem.steps.mixtures import learn_mixture, learn_starts
 from pymc_sdemem.steps.options import Options
 from pymc_sdemem.steps.plans import Plan
 from pymc_sdemem.steps.rates import learn_rates, rate_limits, sweep_work
@@ -20,8 +21,10 @@ FIRST_WINDOW = 30  # sweeps
 WARM_UP_WORK = 1200 * MICROSECOND  # of an iteration
 #: A draw gets as many sweeps as make it about independent, up to the usual work. It gets more, up
 #: to the most, where it would otherwise count for less than a third of an independent one.
-USUAL_DRAW_WORK, MOST_DRAW_WORK = 6000 * MICROSECOND, 50_000 * MICROSECOND
-TRACE_LENGTH, TRACED_SHARED, TRACED_EFFECTS = 500, 24, 16
+USUAL_DRAW_WORK, MOST_DRAW_WORK = 4000 * MICROSECOND, 50_000 * MICROSECOND
+TRACE_LENGTH, TRACED_SHARED, TRACED_EFFECTS = 1000, 24, 16
+#: Fewer iterations than this say too little about autocorrelation.
+LEAST_TRACE = 20
 #: A window keeps enough positions to hold about this many units, for choosing the plan.
 KEPT_UNITS = 600
 
@@ -45,6 +48,11 @@ def _traced(sampler: Sampler) -> np.ndarray:
         at = np.flatnonzero(mask)
         picks.append(at[np.linspace(0, len(at) - 1, min(most, len(at))).astype(int)])
     return np.concatenate(picks)
+
+
+def _effective_draws(trace: np.ndarray) -> np.ndarray:
+    """Return each column's bulk ESS, which is 1 if it never moved."""
+    return np.array([float(az.ess(column[None])) if np.ptp(column) else 1.0 for column in trace.T])
 
 
 @dataclass
@@ -137,25 +145,42 @@ class WarmUp:
             learn_ladder(group)
             forget(group)
             group.is_robust = self.window >= 2
+        self._learn_mixtures(sampler)
         sampler.chain.current.is_fitted = False
         if sampler.integrates(sampler.plan):
             sampler.adopt(sampler.chain.current.position.copy())
+
+    def _recent(self, share: float) -> np.ndarray:
+        """Return the trace's rows for the last share of the iterations."""
+        count = min(int(share * self.iterations), TRACE_LENGTH)
+        return np.arange(self.iterations - count, self.iterations) % TRACE_LENGTH
+
+    def _learn_mixtures(self, sampler: Sampler) -> None:
+        shared = self.traced[sampler.roles.shared[self.traced]]
+        trace = self.trace[self._recent(0.9), : len(shared)]
+        if len(trace) < LEAST_TRACE:
+            return
+        effective = np.minimum(_effective_draws(trace), len(trace))
+        for block in sampler.chain.blocks:
+            own = np.isin(shared, block.group.index[0])
+            if block.kind == sampler.roles.marginal_kind and 0 < own.sum() == block.group.count[0]:
+                learn_mixture(block, trace[:, own], effective[own].mean())
+        learn_starts(sampler)
 
     def freeze(self, sampler: Sampler) -> None:
         """Learn for the last time, and choose the sweeps of a draw: about an independent one's."""
         if sampler.plan.searching:
             self._end_search(sampler)
-        elif 2 * self.done >= FIRST_WINDOW * 2**self.window:
+        elif 4 * self.done >= FIRST_WINDOW * 2**self.window:
             self._learn(sampler)
-        count = min(self.iterations * 2 // 3, TRACE_LENGTH)
-        if not sampler.options.sweeps and count >= 20 and len(self.traced):
-            rows = np.arange(self.iterations - count, self.iterations) % TRACE_LENGTH
-            moving = [column for column in self.trace[rows].T if np.ptp(column) > 0]
-            effective = min((float(az.ess(column[None])) for column in moving), default=1.0)
+        rows = self._recent(2 / 3)
+        if not sampler.options.sweeps and len(rows) >= LEAST_TRACE and len(self.traced):
+            trace = self.trace[rows]
+            effective = min(_effective_draws(trace[:, np.ptp(trace, axis=0) > 0]), default=1.0)
             span, work = (
                 self.trace_sweeps[rows].sum() / effective,
                 sweep_work(sampler, sampler.plan),
             )
-            wanted = max(min(2 * span, USUAL_DRAW_WORK / work), span / 3)
+            wanted = max(min(1.5 * span, USUAL_DRAW_WORK / work), span / 3)
             self.sweeps = max(1, round(min(wanted, MOST_DRAW_WORK / work)))
         self.positions = self.trace = np.zeros((0, 0))

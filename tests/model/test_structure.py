@@ -76,7 +76,7 @@ def test_the_compiled_prior_is_pymcs(case, unrolls, monkeypatch):
     chain, differences = Sampler(target, read_options("CWPM"), 1).chain, []
     for _ in range(5):
         chain.probe.position[:] = rng.normal(size=len(target.start))
-        evaluate_prior(chain, chain.probe)
+        evaluate_prior(chain.prior, chain.probe)
         point = target.update(model.initial_point(), chain.probe.position)
         differences.append(chain.probe.shared_logp + chain.probe.unit_logp.sum() - logp(point))
     assert np.ptp(differences) < 1e-10

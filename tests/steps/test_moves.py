@@ -1,0 +1,77 @@
+"""Single moves, on their own."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_sdemem as sd
+from examples.tumour_growth import build_model, simulate_study
+from pymc_sdemem.moves.density import total_logp
+from pymc_sdemem.moves.mixture import propose_from_mixture
+from pymc_sdemem.moves.shared import weigh_proposal
+from pymc_sdemem.moves.standard import FREEDOM
+from pymc_sdemem.moves.state import CARRYING, ONE_AXIS, PLAIN, copy_state
+from pymc_sdemem.steps.groups import SHAPES
+from pymc_sdemem.steps.mixtures import fit_mixture
+from pymc_sdemem.steps.sampler import Sampler
+from pymc_sdemem.steps.warmup import WarmUp, first_plan
+from tests.oracles import MOST_ERRORS
+
+
+def warmed_up(method):
+    step = method(model=build_model(simulate_study(4, 120), substeps=2), sweeps=3, proposal="mdb")
+    sampler = Sampler(step._target, step._options, 1)
+    sampler.seed(np.random.default_rng(0))
+    warm_up = WarmUp.begin(sampler, step._target.start)
+    for _ in range(400):
+        warm_up.iterate(sampler)
+    return sampler
+
+
+@pytest.mark.parametrize(
+    ("method", "kind", "name"),
+    [(sd.CWPM, CARRYING, "sigma"), (sd.CWPM, CARRYING, "sigma_x0"), (sd.IAPM, PLAIN, "sigma")],
+)
+def test_a_scale_below_rounding_is_no_trap(method, kind, name):
+    """The marginal likelihood levels off as a scale falls, so the prior's Jacobian decides."""
+    sampler = warmed_up(method)
+    chain, target = sampler.chain, sampler.target
+    assert total_logp(chain.current) > -np.inf
+    for log_scale in np.arange(-30.0, -80.0, -0.1):
+        copy_state(chain.proposed, chain.current)
+        chain.proposed.position[target.bounds[target.labels.index(name)]] = log_scale
+        assert weigh_proposal(chain, kind, 0.0) < log_scale + 10
+
+
+@pytest.mark.parametrize("rung", np.flatnonzero(SHAPES != ONE_AXIS).tolist())
+def test_a_step_by_a_mixture_keeps_a_normal_target(rung):
+    """The mixture is unlike the target, so that a wrong ratio would show."""
+    step, rng = sd.CWPM(model=build_model(simulate_study(2))), np.random.default_rng(rung)
+    sampler = Sampler(step._target, step._options, 1)
+    sampler.configure(first_plan(step._options))
+    sampler.seed(rng)
+    chain, block = sampler.chain, sampler.chain.blocks[1]
+    at, parts = block.group.index[0], block.mixture.parts.anchor
+    block.mixture.share[:3] = 0.2, 0.5, 0.3
+    parts.centre[1:3, :2] = [[1.0, 0.5], [-1.0, 0.0]]
+    parts.factor[1:3, :2, :2] = [[[0.3, 0], [0.2, 0.4]], [[2.0, 0], [-1.0, 0.7]]]
+    changes = []
+    for x in rng.normal(size=(20_000, len(at))):
+        chain.current.position[at] = x
+        log_ratio = propose_from_mixture(chain, block, rung)
+        y = chain.proposed.position[at]
+        chance = np.exp(min(0.0, log_ratio + (x @ x - y @ y) / 2))
+        changes.append(chance * np.r_[y - x, y**2 - x**2])
+    assert (np.abs(stats.ttest_1samp(changes, 0).statistic) < MOST_ERRORS).all()
+
+
+def test_the_fit_of_a_mixture_finds_its_components():
+    rng, count = np.random.default_rng(0), 4000
+    parts = [stats.multivariate_t([c, 0], s**2, FREEDOM, seed=rng) for c, s in [(0, 0.5), (6, 1)]]
+    draws = np.vstack([parts[0].rvs(3 * count // 4), parts[1].rvs(count // 4)])
+    share, centres, factors = fit_mixture(draws, 2, count)
+    # A t's standard deviation is 1.4 times its scale, and its fit is no noisier than the mean.
+    error = MOST_ERRORS * np.sqrt(2 / (count // 4))
+    np.testing.assert_allclose(share, [0.75, 0.25], atol=MOST_ERRORS * np.sqrt(3 / 16 / count))
+    np.testing.assert_allclose(centres, [[0, 0], [6, 0]], atol=error)
+    np.testing.assert_allclose(factors, [0.5 * np.eye(2), np.eye(2)], atol=error)
