@@ -17,9 +17,6 @@ from pymc_sdemem.steps.plans import Plan
 from pymc_sdemem.steps.rates import sweep_work
 from pymc_sdemem.steps.sampler import Sampler
 
-#: Limits on Newton's steps. A small study has long tails, and most of its fits settle early. In a
-#: large one some unit is always unsettled, so every step allowed is paid for.
-SMALL_STUDY, SMALL_STUDY_LIMITS, LARGE_STUDY_LIMITS = 24, (10,), (1, 2, 4)
 #: A cheaper fit is preferred unless it loses this much log density a subject. The anchor alone
 #: cannot carry effects, and is scored on the draws that it came from, so it must win by more.
 FIT_TOLERANCE, ANCHOR_HANDICAP = 0.03, 0.4
@@ -29,6 +26,8 @@ NOISE_PENALTY = 1.8
 #: gives rare, huge weights that a short measurement misses, so its variance counts several times.
 POOR_GUIDE, DISTRUST = 1.0, 4.0
 MOST_PARTICLES, MOST_EFFECT_DRAWS, MOST_LANES = 4096, 1024, 2**16
+#: One choice multiplies the lanes by at most this, so a stray position in a tail costs little.
+FASTEST_GROWTH = 32
 #: Particle Gibbs moves a path only as often as another particle beats it.
 LEAST_GIBBS_PARTICLES = 4
 
@@ -50,16 +49,27 @@ def _score(sampler: Sampler, group: Group, fit: tuple[str, int], positions: np.n
     return total / len(positions) / len(used)
 
 
-def choose_fit(sampler: Sampler, plan: Plan, positions: np.ndarray) -> Plan:
-    """Choose the cheapest Laplace fit that predicts the effects about as well as the best."""
+def newton_limits(sampler: Sampler) -> tuple[int, ...]:
+    """List the limits on Newton's steps that are worth trying.
+
+    A small study has long tails, and most of its fits settle early. In a large one some unit is
+    always unsettled, so every step allowed is paid for.
+    """
+    return (10,) if sampler.roles.is_small else (1, 2, 4)
+
+
+def choose_fit(sampler: Sampler, plan: Plan, positions: np.ndarray, is_early: bool) -> Plan:
+    """Choose the cheapest Laplace fit that predicts the effects about as well as the best.
+
+    Early on the chain has hardly moved, so the anchor alone predicts it well, and is not offered.
+    """
     group = sampler.fitted
     if sampler.options.importance or not can_fit(group):
         return plan
-    limits = SMALL_STUDY_LIMITS if len(group.count) <= SMALL_STUDY else LARGE_STUDY_LIMITS
-    fits = [("none", 1), *product(plans.KALMAN_SURROGATES, limits)]
+    fits = [("none", 1), *product(plans.KALMAN_SURROGATES, newton_limits(sampler))]
     scores = {fit: _score(sampler, group, fit, positions) for fit in fits}
     best = max(scores.values())
-    if _score(sampler, group, ("none", 0), positions) - ANCHOR_HANDICAP >= best:
+    if not is_early and _score(sampler, group, ("none", 0), positions) - ANCHOR_HANDICAP >= best:
         return plan._replace(surrogate="none", iterations=0)
     good = [
         plan._replace(surrogate=name, iterations=iterations)
@@ -117,6 +127,7 @@ def choose_filter(sampler: Sampler, plan: Plan, positions: np.ndarray) -> Plan:
         limits["effect_draws"] = (1, MOST_EFFECT_DRAWS)
     if options.proposal and not limits:
         return plan
+    most_lanes = min(MOST_LANES, FASTEST_GROWTH * plan.particles * plan.effect_draws)
 
     @cache
     def noise(each: Plan) -> float:
@@ -139,7 +150,7 @@ def choose_filter(sampler: Sampler, plan: Plan, positions: np.ndarray) -> Plan:
         for name, (low, high) in limits.items():
             other = each._replace(**{name: int(getattr(each, name) * factor)})  # type: ignore[arg-type]
             lanes = other.particles * other.effect_draws
-            if low <= getattr(other, name) <= high and (factor < 1 or lanes <= MOST_LANES):
+            if low <= getattr(other, name) <= high and (factor < 1 or lanes <= most_lanes):
                 try:
                     plans.check_plan(target, options, other)
                 except ValueError:

@@ -11,6 +11,7 @@ from pymc_sdemem.steps.options import CORRELATIONS, Options
 
 #: The most coordinates in a block, and in the block that joins all the others.
 BLOCK_SIZE, WHOLE_SIZE = 8, 24
+#: Funnels and long tails come with few subjects. Up to twice as many make a *small* study.
 FEW_SUBJECTS = 12
 
 
@@ -24,8 +25,17 @@ class Roles(NamedTuple):
     blocks: list[tuple[np.ndarray, int]]
     #: The kind of block whose move is not held back by the effects.
     marginal_kind: int
-    #: From 1 down: how much to spend on moves for funnels and tails, which many subjects make rare.
-    caution: float
+    subjects: int
+
+    @property
+    def caution(self) -> float:
+        """From 1 down, how much to spend on the moves that are there for funnels and tails."""
+        return min(1.0, (FEW_SUBJECTS / self.subjects) ** 0.5)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the study is small."""
+        return self.subjects <= 2 * FEW_SUBJECTS
 
 
 def assign_roles(target: Target, options: Options) -> Roles:
@@ -39,8 +49,7 @@ def assign_roles(target: Target, options: Options) -> Roles:
     marginal = shared & ~(given_path & is_papers_mpm)
     blocks = _blocks(target, options.method, marginal, effects.any())
     kind = blocks[0][1] if blocks and blocks[0][1] != LANGEVIN else PLAIN
-    caution = min(1.0, np.sqrt(FEW_SUBJECTS / len(target.subjects)))
-    return Roles(shared, effects, integrated, given_path, blocks, kind, caution)
+    return Roles(shared, effects, integrated, given_path, blocks, kind, len(target.subjects))
 
 
 def by_unit(target: Target, mask: np.ndarray) -> list[np.ndarray]:

@@ -148,7 +148,11 @@ class Sampler:
             laplace=laplace,
             fit=make_fit(units, width),
             tails=choose_tails(
-                self.chain, laplace.group, self.target.start, self.options.importance
+                self.chain,
+                laplace.group,
+                self.target.start,
+                self.options.importance,
+                self.roles.is_small,
             ),
             lattice=make_lattice(draws, width) if self.options.rqmc else np.zeros((0, 0)),
             normal_cdf=special_function("ndtr", 1),

@@ -7,10 +7,21 @@ from pymc_sdemem.moves.importance import CAUCHY, NORMAL, STUDENT
 from pymc_sdemem.moves.state import Chain, Group
 from pymc_sdemem.steps.groups import entries
 
+#: Cauchy tails waste draws along every axis, so only this many effects get them by choice.
+FEW_EFFECTS = 3
 
-def choose_tails(chain: Chain, group: Group, position: np.ndarray, importance: str | None) -> int:
-    """Use a normal for a normal prior itself; else a t, or a Cauchy if the prior is heavier."""
+
+def choose_tails(
+    chain: Chain, group: Group, position: np.ndarray, importance: str | None, is_small: bool
+) -> int:
+    """Use a normal for a normal prior itself; else a t, or a Cauchy if the prior is heavier.
+
+    A small study's default is a Cauchy too. Its effects often have a long shoulder, on which a t's
+    rare draws get weights large enough to hold the chain.
+    """
     used, width = entries(group), group.index.shape[1]
+    if importance is None and is_small and width <= FEW_EFFECTS:
+        return CAUCHY
 
     def prior(shift: np.ndarray) -> np.ndarray:
         chain.probe.position[:] = position

@@ -99,7 +99,7 @@ class WarmUp:
         if self.done >= length:
             self._learn(sampler)
             if self.window % 2 == 0 or self.window == 3:
-                plan = planning.choose_fit(sampler, sampler.plan, self.positions)
+                plan = planning.choose_fit(sampler, sampler.plan, self.positions, self.window < 3)
                 self._replan(
                     sampler,
                     plan,
@@ -126,7 +126,10 @@ class WarmUp:
         kept = np.clip(KEPT_UNITS // len(sampler.target.subjects), 3, 60)
         self.positions = np.tile(position, (kept, 1))
         self.trace = np.zeros((TRACE_LENGTH, len(self.traced)))
-        self._replan(sampler, sampler.plan._replace(searching=False), position[None])
+        plan = sampler.plan._replace(searching=False)
+        if sampler.integrates(plan):
+            plan = plan._replace(iterations=max(planning.newton_limits(sampler)))
+        self._replan(sampler, plan, position[None])
         self._pace(sampler)
 
     def _replan(self, sampler: Sampler, plan: Plan, positions: np.ndarray) -> None:
