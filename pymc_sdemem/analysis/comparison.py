@@ -32,8 +32,7 @@ def _precise_plan(sampler: Sampler, positions: np.ndarray) -> Plan:
     )
     sampler.configure(plan)
     plan, trials = choose_fit(sampler, plan, positions), positions[:: 1 + len(positions) // 5]
-
-    plan = plan._replace(iterations=NEWTON_STEPS if plan.iterations else 0)
+    plan = plan._replace(iterations=max(NEWTON_STEPS, plan.iterations) if plan.iterations else 0)
 
     def noise(each: Plan) -> tuple[float, Plan]:
         return float(measure_variances(sampler, each, trials).max()), each

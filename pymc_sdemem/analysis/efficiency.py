@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sdemem.analysis.points import scalar_names
 from pymc_sdemem.compat import get_group
 
 
@@ -27,7 +28,7 @@ def multi_ess(idata: Any, var_names: list[str] | str | None = None) -> float:
     """
     posterior = get_group(idata, "posterior").transpose("chain", "draw", ...)
     if var_names is None:
-        var_names = [str(name) for name, each in posterior.items() if each.ndim == 2]
+        var_names = scalar_names(posterior)
     names = [var_names] if isinstance(var_names, str) else var_names
     if not names or not set(names) <= set(posterior.data_vars):
         raise ValueError(f"`var_names` must be some of {list(posterior.data_vars)}; got {names}.")

@@ -14,6 +14,7 @@ from pymc_sdemem.analysis.points import (
     Posterior,
     observed_values,
     parameter_function,
+    scalar_names,
     select_likelihoods,
 )
 from pymc_sdemem.data.labels import storable_index
@@ -130,7 +131,7 @@ def check_substeps(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     likelihoods, posterior = select_likelihoods(model, None), Posterior(idata, model, draws)
-    names = var_names or [str(name) for name, each in posterior.data.items() if each.ndim == 2]
+    names = var_names or scalar_names(posterior.data)
     change = np.zeros(posterior.shape)
     for rv in likelihoods:
         params_at, coarse = parameter_function(model, [rv]), _problem(model, rv)

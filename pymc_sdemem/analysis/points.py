@@ -95,6 +95,11 @@ def observed_values(model: pm.Model, likelihood: Any) -> np.ndarray:
     return np.asarray(model.rvs_to_values[likelihood].eval(mode="FAST_COMPILE"), float)
 
 
+def scalar_names(posterior: xr.Dataset) -> list[str]:
+    """List the variables that have no dimensions but chain and draw."""
+    return [str(name) for name, each in posterior.items() if each.ndim == 2]
+
+
 class Posterior:
     """Posterior draws, thinned evenly to about `draws` in all."""
 

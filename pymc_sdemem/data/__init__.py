@@ -1,7 +1,7 @@
 """Longitudinal data: the panel, its flat records, and file readers."""
 
-from .panel import Panel
-from .records import Records
-from .tables import read_table
+from pymc_sdemem.data.panel import Panel
+from pymc_sdemem.data.records import Records
+from pymc_sdemem.data.tables import read_table
 
 __all__ = ["Panel", "Records", "read_table"]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .columns import MERGED_LABELS, show
+from pymc_sdemem.data.columns import MERGED_LABELS, show
 
 MISSING = frozenset({"", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan"})
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .columns import Columns, get_column, show, to_floats
+from pymc_sdemem.data.columns import Columns, get_column, show, to_floats
 
 _SPELLINGS = {
     "weeks": ("w", "wk", "week"),
@@ -33,6 +33,12 @@ def _unit_length(unit: str | None) -> pd.Timedelta:
     )
 
 
+def _has_zones(zoned: pd.Series) -> bool:
+    if zoned.any() != zoned.all():
+        raise ValueError("Some dates have a time zone and some have none. Give all or none.")
+    return bool(zoned.any())
+
+
 def _as_temporal(values: pd.Series) -> pd.Series | None:
     """Return the values with a date or duration dtype, or None if they are neither."""
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -45,18 +51,14 @@ def _as_temporal(values: pd.Series) -> pd.Series | None:
         if text.empty or not text.iloc[:1].str.fullmatch(_ISO_DATE).all():
             return None
         zoned = text.str.contains(r"[T ].*[Z+-]")
-        if zoned.any() != zoned.all():
-            raise ValueError("Some dates have a time zone and some have none. Give all or none.")
         return pd.to_datetime(
-            values.str.strip(), format="ISO8601", errors="coerce", utc=bool(zoned.any())
+            values.str.strip(), format="ISO8601", errors="coerce", utc=_has_zones(zoned)
         )
     if values.dtype.kind == "M":
         return pd.Series(pd.DatetimeIndex(values))
     if kind in ("date", "datetime", "datetime64"):
         zoned = values.dropna().map(lambda value: getattr(value, "tzinfo", None) is not None)
-        if zoned.any() != zoned.all():
-            raise ValueError("Some dates have a time zone and some have none. Give all or none.")
-        return pd.to_datetime(values, utc=bool(zoned.any()))
+        return pd.to_datetime(values, utc=_has_zones(zoned))
     return None
 
 

@@ -6,7 +6,7 @@ import warnings
 
 import charset_normalizer
 
-from .columns import show
+from pymc_sdemem.data.columns import show
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {

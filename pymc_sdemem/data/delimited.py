@@ -5,8 +5,8 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 
-from .cells import Row, clean, is_value
-from .limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS
+from pymc_sdemem.data.cells import Row, clean, is_value
+from pymc_sdemem.data.limits import MAX_CELLS, MAX_COLUMNS, MAX_ROWS
 
 # In order of preference. Spaces also occur within cells, so they need a clear lead.
 _WEIGHTS = {"\t": 1.0, ";": 1.0, ",": 1.0, "|": 1.0, " ": 0.8}

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .columns import Columns
-from .limits import MAX_COMPARTMENT
+from pymc_sdemem.data.columns import Columns
+from pymc_sdemem.data.limits import MAX_COMPARTMENT
 
 
 class Doses(NamedTuple):

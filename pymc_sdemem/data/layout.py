@@ -3,8 +3,8 @@
 import re
 from collections.abc import Collection, Sequence
 
-from .cells import MISSING, Row, clean, is_value
-from .columns import show
+from pymc_sdemem.data.cells import MISSING, Row, clean, is_value
+from pymc_sdemem.data.columns import show
 
 _SAMPLE_ROWS = 200
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .columns import show, to_floats
-from .limits import MAX_ADDITIONAL_DOSES, MAX_CELLS, MAX_ROWS
-from .nonmem_items import Items
-from .records import snap_to_rows
+from pymc_sdemem.data.columns import show, to_floats
+from pymc_sdemem.data.limits import MAX_ADDITIONAL_DOSES, MAX_CELLS, MAX_ROWS
+from pymc_sdemem.data.nonmem_items import Items
+from pymc_sdemem.data.records import snap_to_rows
 
 _OBSERVATION, _DOSE, _OTHER, _RESET, _RESET_AND_DOSE = range(5)
 _DOSE_ITEMS = ("AMT", "RATE", "ADDL", "II")

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from .cells import Row, clean
-from .columns import show
-from .layout import find_header
-from .tables import build_frame, naming_file, read_rows
+from pymc_sdemem.data.cells import Row, clean
+from pymc_sdemem.data.columns import show
+from pymc_sdemem.data.layout import find_header
+from pymc_sdemem.data.tables import build_frame, naming_file, read_rows
 
 
 def read_data_set(source: str | os.PathLike[str] | pd.DataFrame, ignore: str) -> pd.DataFrame:

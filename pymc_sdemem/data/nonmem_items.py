@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .clock import read_times
-from .columns import Columns, get_column, show, show_all, to_floats
+from pymc_sdemem.data.clock import read_times
+from pymc_sdemem.data.columns import Columns, get_column, show, show_all, to_floats
 
 _CLOCK = re.compile(r"\s*(-?)(\d+):(\d\d?)(?::(\d\d?(?:\.\d*)?))?\s*")
 

@@ -7,14 +7,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .clock import read_times
-from .columns import Columns, as_names, show, show_all
-from .doses import read_doses
-from .labels import observation_index, plain_index, storable_index
-from .limits import MAX_CELLS, MAX_ROWS
-from .nonmem import translate
-from .nonmem_file import read_data_set
-from .records import Records, build_records
+from pymc_sdemem.data.clock import read_times
+from pymc_sdemem.data.columns import Columns, as_names, show, show_all
+from pymc_sdemem.data.doses import read_doses
+from pymc_sdemem.data.labels import observation_index, plain_index, storable_index
+from pymc_sdemem.data.limits import MAX_CELLS, MAX_ROWS
+from pymc_sdemem.data.nonmem import translate
+from pymc_sdemem.data.nonmem_file import read_data_set
+from pymc_sdemem.data.records import Records, build_records
 
 
 class Panel:

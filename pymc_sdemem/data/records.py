@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .doses import Doses
+from pymc_sdemem.data.doses import Doses
 
 
 class Records(NamedTuple):

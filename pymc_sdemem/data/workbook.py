@@ -11,9 +11,9 @@ from contextlib import closing
 from itertools import islice
 from typing import Any
 
-from .cells import Row, StoredFloat, clean, is_value
-from .columns import show, show_all
-from .limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
+from pymc_sdemem.data.cells import Row, StoredFloat, clean, is_value
+from pymc_sdemem.data.columns import show, show_all
+from pymc_sdemem.data.limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, OSError, EOFError, RuntimeError)
 

@@ -52,8 +52,8 @@ def load_tile(filter: Filter, tile: Tile, number: int) -> None:
             uniform = uniform_at(derive_key(filter.path_key, subject), 0)
             tile.reference[system] = int(uniform * filter.particles)
         rank, replicate = (rank, replicate + 1) if replicate + 1 < replicates else (rank + 1, 0)
+    _load_lanes(filter, tile, tile.systems, 1)
     if filter.kalman:
-        _load_lanes(filter, tile, tile.systems, 1)
         belief, state = tile.systems.belief, tile.systems.state
         copy_into(belief[: len(state)], state)
         for i in range(len(state), len(belief)):
@@ -65,7 +65,6 @@ def load_tile(filter: Filter, tile: Tile, number: int) -> None:
         for system in range(tile.count):
             key = derive_key(filter.noise.key[filter.unit[tile.subject[system]]], filter.stream)
             key = derive_key(key, tile.replicate[system])
-            tile.systems.length[system] = lanes.length[system * count]
             for lane in range(system * count, (system + 1) * count):
                 lanes.key[lane], tile.log_weight[lane], lanes.pinned[lane] = key, 0.0, 0
 

@@ -12,6 +12,7 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 from pymc.util import get_random_generator, get_state_from_generator
 
+from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.native.threads import available_cores
 from pymc_sdemem.runs.checkpoint import Checkpoint
 from pymc_sdemem.runs.cluster import DaskPool, check_client
@@ -24,6 +25,7 @@ from pymc_sdemem.runs.segments import Position
 from pymc_sdemem.runs.starts import prepare_start
 from pymc_sdemem.runs.traces import Traces
 
+MOST_COUNT = 10**9
 _log = logging.getLogger("pymc.sdemem")
 
 
@@ -120,12 +122,15 @@ def sample(
     model = pm.modelcontext(model)
     if not model.free_RVs:
         raise SamplingError("Cannot sample from a model that has no free variables.")
-    draws, tune = _check_count("draws", draws, 0), _check_count("tune", tune, 0)
+    draws, tune = (
+        check_count("draws", draws, MOST_COUNT, least=0),
+        check_count("tune", tune, MOST_COUNT, least=0),
+    )
     if draws + tune == 0:
         raise ValueError("Expected draws or tune to be positive; got 0 for both.")
-    cores = min(4, available_cores()) if cores is None else _check_count("cores", cores, 1)
+    cores = min(4, available_cores()) if cores is None else check_count("cores", cores, MOST_COUNT)
     if chains is not None:
-        chains = _check_count("chains", chains, 1)
+        chains = check_count("chains", chains, MOST_COUNT)
     if not (isinstance(checkpoint_every, numbers.Real) and float(checkpoint_every) >= 0):
         raise ValueError(
             f"Expected checkpoint_every to be a number of seconds; got {checkpoint_every!r}."
@@ -182,14 +187,6 @@ def sample(
         keep_warning_stat=keep_warning_stat,
         idata_kwargs=dict(idata_kwargs or {}),
     )
-
-
-def _check_count(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"Expected {name} to be an integer; got {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"Expected {name} to be at least {least}; got {value}.")
-    return int(value)
 
 
 def _resume(checkpoint: Checkpoint, traces: Traces) -> list[Position]:

@@ -58,7 +58,7 @@ def newton_limits(sampler: Sampler) -> tuple[int, ...]:
     return (10,) if sampler.roles.is_small else (1, 2, 4)
 
 
-def choose_fit(sampler: Sampler, plan: Plan, positions: np.ndarray, is_early: bool) -> Plan:
+def choose_fit(sampler: Sampler, plan: Plan, positions: np.ndarray, is_early: bool = False) -> Plan:
     """Choose the cheapest Laplace fit that predicts the effects about as well as the best.
 
     Early on the chain has hardly moved, so the anchor alone predicts it well, and is not offered.

@@ -131,11 +131,11 @@ def test_ctrl_c_without_a_checkpoint_returns_the_draws_so_far():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"draws": -1}, ValueError, "draws to be at least 0"),
-        ({"draws": 1e3}, TypeError, "draws to be an integer"),
+        ({"draws": -1}, ValueError, "`draws` must be a whole number from 0"),
+        ({"draws": 1e3}, ValueError, "`draws` must be a whole number"),
         ({"draws": 0, "tune": 0}, ValueError, "draws or tune"),
-        ({"chains": 0}, ValueError, "chains to be at least 1"),
-        ({"cores": 0}, ValueError, "cores to be at least 1"),
+        ({"chains": 0}, ValueError, "`chains` must be a whole number from 1"),
+        ({"cores": 0}, ValueError, "`cores` must be a whole number from 1"),
         ({"checkpoint_every": float("nan")}, ValueError, "number of seconds"),
         ({"checkpoint_every": "10s"}, ValueError, "number of seconds"),
         ({"var_names": ["efect"]}, ValueError, "some of .*'effect'"),

@@ -10,6 +10,7 @@ import pytest
 
 import pymc_sdemem as sd
 from pymc_sdemem.kernels import factory
+from pymc_sdemem.steps import fits
 from tests.models import STEPS, fit, posterior_of, toy_frame, toy_model
 
 SCRIPT = """
@@ -51,27 +52,31 @@ def test_cores_and_reuse_do_not_change_the_draws(step):
 
 
 @pytest.mark.parametrize("step", STEPS)
-@pytest.mark.parametrize("when", [2, 40, 70])
+@pytest.mark.parametrize("when", [2, 40, 260])
 def test_a_pickled_step_carries_on_exactly(step, when):
     model = toy_model()
     step, point = step(model=model, proposal="euler", sweeps=4, rng=1), model.initial_point()
     for iteration in range(when):
-        if iteration == 60:
+        if iteration == 250:
             step.stop_tuning()
         point, _ = step.step(point)
+    assert when < 250 or any(block.mixture.share.any() for block in step._running[0].chain.blocks)
     copy, other = cloudpickle.loads(cloudpickle.dumps(step)), point
     for _ in range(30):
         (point, stats), (other, other_stats) = step.step(point), copy.step(other)
     np.testing.assert_equal((point, stats), (other, other_stats))
 
 
-@pytest.mark.parametrize("step", [sd.CWPM, sd.IAPM, sd.MPM])
-def test_threads_do_not_change_the_draws_before_or_after_a_fork(step, monkeypatch):
+# The prior of 160 subjects is too long to unroll, so the threads share a Numba function.
+@pytest.mark.parametrize(("step", "subjects"), [(sd.CWPM, 160), (sd.IAPM, 40), (sd.MPM, 40)])
+def test_threads_do_not_change_the_draws_before_or_after_a_fork(step, subjects, monkeypatch):
     monkeypatch.setattr(factory, "WORK_PER_THREAD", 1)
-    model, results = toy_model(toy_frame(40)), []
+    monkeypatch.setattr(fits, "UNITS_PER_THREAD", 1)
+    model, results = toy_model(toy_frame(subjects)), []
     for threads, cores in (1, 1), (3, 1), (2, 2):
         own = step(model=model, threads=threads, particles=8, sweeps=1)
         results.append(posterior_of(fit(model, own, 10, 20, chains=2, cores=cores)))
         assert cores == 2 or len(own._running[0].chain.bank.filters[0].tiles) == threads
+        assert cores == 2 or len(own._running[0].chain.effects_prior.desks) == threads
     assert results[0].equals(results[1])
     assert results[0].equals(results[2])
