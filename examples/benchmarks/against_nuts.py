@@ -11,7 +11,7 @@ from examples.tumour_growth import PARAMETERS, build_model
 
 WELL = "double well"
 #: How many seeds each sampler gets: ours, the bridge form, the centred form.
-SEEDS = {REAL: (3, 3, 3), SIMULATED: (3, 3, 1), "sim(100, 24)": (1, 1, 0), WELL: (1, 1, 0)}
+SEEDS = {REAL: (3, 3, 3), SIMULATED: (3, 3, 1), "sim(100, 24)": (1, 1, 1), WELL: (1, 1, 0)}
 #: More draws than its default spread NUTS's warm-up thinner.
 NUTS_DRAWS = {REAL: 4000, SIMULATED: 2000, "sim(100, 24)": 1000}
 WELL_PARAMETERS = ["mu", "tau", "gamma", "sigma"]

@@ -54,8 +54,8 @@ def test_cores_and_reuse_do_not_change_the_draws(step):
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("when", [2, 40, 260])
 def test_a_pickled_step_carries_on_exactly(step, when):
-    model = toy_model()
-    step, point = step(model=model, proposal="euler", sweeps=4, rng=1), model.initial_point()
+    model, sweeps = toy_model(), 40 if step is sd.PMMH else 4
+    step, point = step(model=model, proposal="euler", sweeps=sweeps, rng=1), model.initial_point()
     for iteration in range(when):
         if iteration == 250:
             step.stop_tuning()
