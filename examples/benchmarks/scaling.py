@@ -57,11 +57,14 @@ def measure_growth():
 
 
 def measure_threads():
-    model, seconds = build_model(simulate_study(1000)), {}
-    for threads in 1, 2:
+    """Take turns, and keep the least times: threads suffer most when a shared machine is busy."""
+    model, seconds = build_model(simulate_study(1000)), {1: [], 2: []}
+    for threads in [1, 2] * 3:
         step = sd.CWPM(model=model, threads=threads, sweeps=4)
-        seconds[threads] = timed_fit(model, step, chains=1, cores=1, tune=150, draws=250).seconds
-    print(f"sim(1000, 24), seconds by threads: {seconds}, ratio {seconds[1] / seconds[2]:.2f}")
+        fit = timed_fit(model, step, chains=1, cores=1, tune=150, draws=250)
+        seconds[threads].append(round(fit.seconds, 1))
+    ratio = min(seconds[1]) / min(seconds[2])
+    print(f"sim(1000, 24), seconds by threads: {seconds}, ratio {ratio:.2f}")
     measure_filter_threads()
 
 
@@ -89,7 +92,7 @@ def measure_checkpoints():
 
     sampling.claim_checkpoint, Journal.save = timed(sampling.claim_checkpoint), timed(Journal.save)
     step = sd.CWPM(model=model)
-    timed_fit(model, step, sample=sd.sample, draws=1, tune=0)
+    timed_fit(model, step, sample=sd.sample, draws=4, tune=0)
     with tempfile.TemporaryDirectory() as folder:
         total = timed_fit(model, step, sample=sd.sample, checkpoint=f"{folder}/run").seconds
     print(f"sim(100, 24): {total:.1f} s; opening {spent[0]:.2f} s, saving {sum(spent[1:]):.2f} s")
