@@ -45,19 +45,27 @@ def tune_particles(name, model):
         print(name, *options.values(), f"N {count}, sd {noise:.2f}, {each:.3f} ms", flush=True)
 
 
-def compare_methods(name, model):
+def run_method(name, model, method, sweeps, seed):
     """Run one chain of 100,000 sweeps on each core, with the other options at their defaults."""
+    fit = timed_fit(model, method(model=model, sweeps=sweeps), seed, draws=100_000 // sweeps)
+    stats = fit.idata.sample_stats
+    counts = [np.unique(stats[each]).tolist() for each in ("particles", "effect_draws")]
+    print(f"{name}, {method.__name__}: {fit}, N and L {counts}", flush=True)
+
+
+def compare_methods(name, model):
     for method in sd.IAPM, sd.CWPM, sd.MPM:
-        fit = timed_fit(model, method(model=model, sweeps=10), draws=10_000)
-        counts = [
-            np.unique(fit.idata.sample_stats[each]).tolist()
-            for each in ("particles", "effect_draws")
-        ]
-        print(f"{name}, {method.__name__}: {fit}, N and L {counts}", flush=True)
+        run_method(name, model, method, sweeps=10, seed=1)
+
+
+def repeat_cwpm(name, model):
+    """The paper keeps every sweep. Keep more of them, and show how much the seed matters."""
+    for seed in 1, 2, 3:
+        run_method(name, model, sd.CWPM, sweeps=4, seed=seed)
 
 
 def main():
-    jobs = {"particles": tune_particles, "methods": compare_methods}
+    jobs = {"particles": tune_particles, "methods": compare_methods, "repeats": repeat_cwpm}
     parts = {f"{job} {name}": (jobs[job], name) for job, name in product(jobs, POINTS)}
     arguments = parse_arguments(__doc__, parts)
     for run, name in map(parts.__getitem__, arguments.parts):

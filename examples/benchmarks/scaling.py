@@ -57,14 +57,11 @@ def measure_growth():
 
 
 def measure_threads():
-    """Take turns, and keep the least times: threads suffer most when a shared machine is busy."""
-    model, seconds = build_model(simulate_study(1000)), {1: [], 2: []}
-    for threads in [1, 2] * 3:
-        step = sd.CWPM(model=model, threads=threads, sweeps=4)
-        fit = timed_fit(model, step, chains=1, cores=1, tune=150, draws=250)
-        seconds[threads].append(round(fit.seconds, 1))
-    ratio = min(seconds[1]) / min(seconds[2])
-    print(f"sim(1000, 24), seconds by threads: {seconds}, ratio {ratio:.2f}")
+    model, seconds = build_model(simulate_study(1000)), {}
+    for threads in 1, 2:
+        step = sd.CWPM(model=model, threads=threads)
+        seconds[threads] = timed_fit(model, step, chains=1, cores=1).seconds
+    print(f"sim(1000, 24), seconds by threads: {seconds}, ratio {seconds[1] / seconds[2]:.2f}")
     measure_filter_threads()
 
 
