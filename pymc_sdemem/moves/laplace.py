@@ -27,12 +27,8 @@ LEAST_RELATIVE_SCALE = 1e-9
 @routine
 def evaluate_share(laplace: Laplace, thread: int, threads: int) -> None:
     """Evaluate the prior at one thread's share of the stencil, and load the surrogate."""
-    desk, stencil, centre, factor = (
-        laplace.desks[thread],
-        laplace.stencil,
-        laplace.fit.centre,
-        laplace.fit.factor,
-    )
+    desk, stencil = laplace.desks[thread], laplace.stencil
+    centre, factor = laplace.fit.centre, laplace.fit.factor
     position, index, count = desk.probe.position, laplace.group.index, laplace.group.count
     copy_into(position, laplace.position)
     for point in range(thread, len(stencil), threads):

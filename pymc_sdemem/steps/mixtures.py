@@ -15,6 +15,8 @@ ANCHOR_SHARE = 0.1
 FLATTENING = 0.7
 #: A component needs this many independent draws for each coordinate.
 DRAWS_NEEDED = 5
+#: Draws are clipped at this many standard deviations, which keeps the covariances well conditioned.
+FARTHEST = 1e3
 ITERATIONS = 15
 
 
@@ -58,7 +60,7 @@ def learn_mixture(block: Block, draws: np.ndarray, effective: float) -> None:
     mixture.share[:] = 0.0
     if count < 2:
         return
-    y = (draws - centre) @ np.linalg.inv(factor).T
+    y = np.clip((draws - centre) @ np.linalg.inv(factor).T, -FARTHEST, FARTHEST)
     share, centres, factors = fit_mixture(y, count, effective)
     share = share**FLATTENING
     mixture.share[: count + 1] = ANCHOR_SHARE, *(1 - ANCHOR_SHARE) * share / share.sum()

@@ -103,6 +103,5 @@ def fit_work(target: Target, plan: Plan, points: int) -> float:
     """Count the work of a Laplace fit on a stencil of that many points."""
     surrogate = filter_work(surrogate_filters(target, plan.surrogate, points))
     newton = 0.15 * MICROSECOND * len(target.subjects)
-    return min(plan.iterations, USUAL_ITERATIONS) * (
-        points * prior_work(target) + surrogate + newton
-    )
+    steps = min(plan.iterations, USUAL_ITERATIONS)
+    return steps * (points * prior_work(target) + surrogate + newton)
