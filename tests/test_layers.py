@@ -7,7 +7,18 @@ import pytest
 
 import pymc_sdemem
 
-LAYERS = ["compat", "native", "data", "kernels", "model", "moves", "steps", "runs", "analysis"]
+LAYERS = [
+    "compat",
+    "native",
+    "data",
+    "kernels",
+    "tracing",
+    "model",
+    "moves",
+    "steps",
+    "runs",
+    "analysis",
+]
 
 
 @pytest.mark.parametrize("layer", LAYERS[1:])

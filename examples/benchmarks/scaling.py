@@ -12,7 +12,7 @@ from examples.tumour_growth import TRUTH, build_model, simulate_study
 from pymc_sdemem.kernels.factory import Settings, make_filter
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.moves.sweeps import run_sweeps
-from pymc_sdemem.native.threads import make_crew
+from pymc_sdemem.native.threads import make_thread_pool
 from pymc_sdemem.runs import sampling
 from pymc_sdemem.runs.journal import Journal
 from pymc_sdemem.steps.plans import Plan
@@ -67,10 +67,10 @@ def measure_threads():
 
 def measure_filter_threads():
     problem, seconds = build_model(simulate_study(1000))["y"].owner.op.cohort.problem, []
-    for crew in make_crew(1), make_crew(2):
-        filter = make_filter(problem, Settings("guided"), crew)
+    for pool in make_thread_pool(1), make_thread_pool(2):
+        filter = make_filter(problem, Settings("guided"), pool)
         filter.params[:] = 1.0
-        with crew.at_work():
+        with pool.at_work():
             seconds.append(seconds_each(lambda filter=filter: run_filter(filter)))
     print(f"sim(1000, 24), the filter alone: ratio {seconds[0] / seconds[1]:.2f}")
 

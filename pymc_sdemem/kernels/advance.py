@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.guide import read, write
 from pymc_sdemem.kernels.interval import Interval
 from pymc_sdemem.kernels.layout import Lanes
 from pymc_sdemem.kernels.matrices import Vector
-from pymc_sdemem.kernels.program import Dynamics
 from pymc_sdemem.kernels.proposals import PROPOSALS, Step, twist
 from pymc_sdemem.native.random import normal_pair
 from pymc_sdemem.native.simd import Kernel, Value, select

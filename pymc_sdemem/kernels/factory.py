@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_sdemem.kernels import advance, guide
+from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.filtering import run_share
 from pymc_sdemem.kernels.layout import KALMAN, MEAN_PATH, PARTICLES, Filter, Lanes, Noise, Tile
-from pymc_sdemem.kernels.program import Dynamics
 from pymc_sdemem.native.linker import link
 from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.native.simd import Kernel
-from pymc_sdemem.native.threads import Crew
+from pymc_sdemem.native.threads import ThreadPool
 
 MAX_PARTICLES = 1_000_000
 MAX_SUBSTEPS = 100_000
@@ -132,13 +132,13 @@ def make_noise(units: int) -> Noise:
     return Noise(key=np.zeros(units), source=nowhere, target=nowhere.copy(), keep=np.ones(units))
 
 
-def make_filter(problem: Problem, settings: Settings, crew: Crew | None = None) -> Filter:
+def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = None) -> Filter:
     """Build a filter. Set its `params` and `noise.key`, then pass it to `run_filter`."""
     check_memory(problem, settings)
     dynamics, subjects, records = problem.dynamics, len(problem.start) - 1, problem.start[-1]
     count, per_tile = settings.particles, _tile_systems(problem, settings)
     narrow, wide = _width(per_tile), _width(per_tile * count)
-    threads = count_threads(problem, settings, crew.threads) if crew else 1
+    threads = count_threads(problem, settings, pool.threads) if pool else 1
     normals, noisy = problem.substeps * dynamics.noises, dynamics.noisy_states()
     filter = Filter(
         run_share=address_of(run_share),
@@ -159,8 +159,8 @@ def make_filter(problem: Problem, settings: Settings, crew: Crew | None = None) 
         loglik=np.zeros((settings.replicates, subjects)),
         failed=np.zeros((settings.replicates, subjects)),
     )
-    if crew:
-        filter.crew, filter.own_address = crew, filter.address
+    if pool:
+        filter.pool, filter.own_address = pool, filter.address
     if settings.method == KALMAN:
         filter.kalman = _kernel(guide.kalman_kernel, dynamics, narrow, False)
         return filter

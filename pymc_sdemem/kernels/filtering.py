@@ -130,4 +130,4 @@ def run_filter(filter: Filter) -> None:
     if len(filter.tiles) == 1:
         run_share(filter, 0, 1)
     else:
-        share_out(filter.crew, filter.run_share, filter.own_address, len(filter.tiles))
+        share_out(filter.pool, filter.run_share, filter.own_address, len(filter.tiles))

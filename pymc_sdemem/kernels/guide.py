@@ -11,10 +11,10 @@ from itertools import count
 from typing import Any
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.layout import Lanes
 from pymc_sdemem.kernels.matrices import Matrix, Vector
-from pymc_sdemem.kernels.program import Dynamics
 from pymc_sdemem.native.simd import Array, Kernel, Value, select
 from pymc_sdemem.native.vector_math import is_finite, log
 

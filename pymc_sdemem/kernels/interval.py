@@ -4,9 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.layout import Columns
 from pymc_sdemem.kernels.matrices import Matrix, Vector
-from pymc_sdemem.kernels.program import Dynamics, Inputs
+from pymc_sdemem.kernels.program import Inputs
 from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.vector_math import is_finite, sqrt
 

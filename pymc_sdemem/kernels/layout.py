@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sdemem.data import Records
-from pymc_sdemem.kernels.program import Dynamics
+from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Floats4, Ints, Ints2, Struct
-from pymc_sdemem.native.threads import Crew
+from pymc_sdemem.native.threads import ThreadPool
 
 #: What a run computes: a particle estimate, the observations' density along the proposal's
 #: noise-free path, or the extended Kalman filter's approximation.
@@ -69,7 +69,7 @@ class Tile(Struct):
 class Noise(Struct):
     """Which random numbers each subject's filter uses.
 
-    They come from `key`, mixed with stored numbers where `source` names one of the two sides of
+    They come from `key`, mixed with stored numbers where `source` names one of the two buffers of
     the store, and are stored where `target` does. -1 names neither.
     """
 
@@ -82,9 +82,9 @@ class Noise(Struct):
 class Filter(Struct):
     """A filter's settings, inputs and outputs."""
 
-    crew: Crew
+    pool: ThreadPool
     own_address: int
-    run_share: int  # address of the function that the crew runs
+    run_share: int  # address of the function that the threads run
     fill_normals: int  # addresses of kernels, or 0 where they are not needed
     advance: int
     kalman: int
@@ -108,7 +108,7 @@ class Filter(Struct):
     noise: Noise
     unit: Ints  # each subject's position in `noise`
     stream: int  # tells apart filters that share a `Noise`
-    stored_normals: Floats4  # (side, record, particle, normal)
+    stored_normals: Floats4  # (buffer, record, particle, normal)
     stored_uniforms: Floats3
     conditional: bool  # hold one particle on `path_noise`
     draw_path: bool

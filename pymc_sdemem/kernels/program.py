@@ -4,11 +4,8 @@ A program holds no user text and no PyTensor graph. Running it on kernel values 
 and running it on `Dual` numbers emits its derivatives as well.
 """
 
-import hashlib
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -163,6 +160,10 @@ class Program(NamedTuple):
         """Return the positions in one field of `Inputs` that the program reads."""
         return {operands[0] for name, *operands in self.instructions if name == field}
 
+    def callbacks(self) -> list[str]:
+        """List the symbols of the outside functions that the program calls."""
+        return [name.symbol for name, *_ in self.instructions if isinstance(name, PythonFunction)]
+
     def is_zero(self, output: int) -> bool:
         """Tell whether an output is the constant zero."""
         return self.instructions[self.outputs[output]] == ("constant", 0.0)
@@ -171,54 +172,3 @@ class Program(NamedTuple):
         """Count the work of one evaluation, in additions."""
         names = [name for name, *_ in self.instructions if name not in LEAVES]
         return sum(_operation(name).cost for name in names)
-
-
-@dataclass(frozen=True, eq=False)
-class Dynamics:
-    """One subject's model. The last `states` parameters are the initial state.
-
-    Attributes
-    ----------
-    sde
-        The drift, then the diffusion matrix row by row.
-    log_density
-        The log density of each channel's observation.
-    gaussian
-        For each channel, the residual and the variance of a Gaussian approximation. Proposals
-        use it wherever it is finite; weights never do.
-    """
-
-    states: int
-    noises: int
-    params: int
-    covariates: int
-    channels: int
-    sde: Program
-    log_density: Program
-    gaussian: Program
-
-    @cached_property
-    def digest(self) -> str:
-        """A hash of the model's content."""
-        return hashlib.sha256(repr(self).encode()).hexdigest()
-
-    @cached_property
-    def kernel_key(self) -> tuple[Any, ...]:
-        """What tells apart the kernels of different models in one process."""
-        programs = self.sde, self.log_density, self.gaussian
-        names = [name for program in programs for name, *_ in program.instructions]
-        return self.digest, *(name.symbol for name in names if isinstance(name, PythonFunction))
-
-    def split(self, outputs: list[Any]) -> tuple[list[Any], list[list[Any]]]:
-        """Split the outputs of `sde` into the drift and the rows of the diffusion."""
-        d, k = self.states, self.noises
-        return outputs[:d], [outputs[d + i * k : d + (i + 1) * k] for i in range(d)]
-
-    def noisy_states(self) -> list[int]:
-        """List the states whose row of the diffusion is not zero."""
-        _, rows = self.split(list(range(len(self.sde.outputs))))
-        return [i for i, row in enumerate(rows) if not all(map(self.sde.is_zero, row))]
-
-    def path_params(self) -> set[int]:
-        """Return the parameters on which the latent path depends."""
-        return self.sde.reads("params") | set(range(self.params - self.states, self.params))

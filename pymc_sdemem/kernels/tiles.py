@@ -82,12 +82,12 @@ def draw_normals(filter: Filter, tile: Tile, record: int, active: int) -> None:
         call(filter.fill_normals, (lanes, record, active * count))
     for system in range(active if stored.size or filter.conditional else 0):
         first, unit = system * count, filter.unit[tile.subject[system]]
-        row, side, keep = lanes.first_row[first] + record, noise.source[unit], noise.keep[unit]
+        row, buffer, keep = lanes.first_row[first] + record, noise.source[unit], noise.keep[unit]
         fresh = math.sqrt(1.0 - keep * keep)
-        for i in range(count if side >= 0 and stored.size else 0):
+        for i in range(count if buffer >= 0 and stored.size else 0):
             for j in range(stored.shape[3]):
                 innovation = fresh * normals[j, first + i] if fresh else 0.0
-                normals[j, first + i] = keep * stored[side, row, i, j] + innovation
+                normals[j, first + i] = keep * stored[buffer, row, i, j] + innovation
         if filter.conditional:
             for i in range(count):
                 lanes.pinned[first + i] = i == tile.reference[system]
@@ -102,13 +102,13 @@ def draw_uniforms(filter: Filter, tile: Tile, system: int, record: int) -> None:
     Stored uniforms take a symmetric step, reflected at 0 and 1, which keeps them uniform.
     """
     first, unit = system * filter.particles, filter.unit[tile.subject[system]]
-    side, keep = filter.noise.source[unit], filter.noise.keep[unit]
+    buffer, keep = filter.noise.source[unit], filter.noise.keep[unit]
     row = tile.particles.first_row[first] + record
     for i in range(filter.particles if filter.multinomial else 1):
         uniform = uniform_at(tile.particles.key[first], record * filter.particles + i)
-        if side >= 0 and filter.stored_uniforms.size:
+        if buffer >= 0 and filter.stored_uniforms.size:
             step = math.sqrt(1.0 - keep * keep) * (uniform - 0.5)
-            uniform = abs(filter.stored_uniforms[side, row, i] + step)
+            uniform = abs(filter.stored_uniforms[buffer, row, i] + step)
             uniform = min(uniform, 2.0 - uniform)
         tile.uniforms[first + i] = uniform
 
@@ -116,14 +116,14 @@ def draw_uniforms(filter: Filter, tile: Tile, system: int, record: int) -> None:
 @routine
 def store_noise(filter: Filter, tile: Tile, system: int, record: int) -> None:
     """Store the normals and uniforms that a system used at `record`, if it has a target."""
-    side = filter.noise.target[filter.unit[tile.subject[system]]]
+    buffer = filter.noise.target[filter.unit[tile.subject[system]]]
     first, normals, stored = (
         system * filter.particles,
         tile.particles.normals,
         filter.stored_normals,
     )
     row = tile.particles.first_row[first] + record
-    for i in range(filter.particles if side >= 0 else 0):
-        filter.stored_uniforms[side, row, i] = tile.uniforms[first + i]
+    for i in range(filter.particles if buffer >= 0 else 0):
+        filter.stored_uniforms[buffer, row, i] = tile.uniforms[first + i]
         for j in range(stored.shape[3] if record else 0):
-            stored[side, row, i, j] = normals[j, first + i]
+            stored[buffer, row, i, j] = normals[j, first + i]

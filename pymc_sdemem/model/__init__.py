@@ -1,1 +1,1 @@
-"""The PyMC side: tracing the user's functions, the observed variable, and the model's structure."""
+"""The observed variable, the target, and which of its terms belong to which subject."""

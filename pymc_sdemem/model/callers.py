@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sdemem.model.diagnosis import explain_zero_likelihood
 from pymc_sdemem.model.estimator import LogLikelihood
-from pymc_sdemem.model.interpreter import evaluate
+from pymc_sdemem.tracing.interpreter import evaluate
 
 
 def _pymc_frames() -> Iterator[FrameType]:

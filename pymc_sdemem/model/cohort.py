@@ -12,7 +12,7 @@ from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.kernels.factory import Problem
 from pymc_sdemem.kernels.layout import make_table
 from pymc_sdemem.kernels.program import Inputs
-from pymc_sdemem.model.tracing import Trace
+from pymc_sdemem.tracing.functions import Trace
 
 
 def subject_of_records(records: Records) -> np.ndarray:

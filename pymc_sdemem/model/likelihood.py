@@ -14,8 +14,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_sdemem.data import Panel
 from pymc_sdemem.kernels.factory import MAX_PARTICLES, MAX_SUBSTEPS, Settings, check_memory
 from pymc_sdemem.model.cohort import Cohort
-from pymc_sdemem.model.tracing import Symbols, trace
 from pymc_sdemem.model.variable import SDEMEMRV
+from pymc_sdemem.tracing.functions import Symbols, trace
 
 #: The key of the `sigma` argument among the parameters. No user's name can equal it.
 SIGMA = ("sigma",)

@@ -17,8 +17,8 @@ from pymc_sdemem.data import Records
 from pymc_sdemem.kernels.factory import Settings, make_filter
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.model.cohort import Cohort, subject_of_records
-from pymc_sdemem.model.tracing import Trace, is_random
 from pymc_sdemem.native.random import new_keys
+from pymc_sdemem.tracing.functions import Trace, is_random
 
 
 class Simulator:

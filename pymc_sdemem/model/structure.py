@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from pymc_sdemem.model.dependence import Reach
+from pymc_sdemem.tracing.dependence import Reach
 
 SHARED, UNDECIDED = -1, -2
 

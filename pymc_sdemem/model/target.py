@@ -16,11 +16,11 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_sdemem.model.cohort import Cohort
-from pymc_sdemem.model.dependence import reaches, union
 from pymc_sdemem.model.structure import Parameter, find_structure
-from pymc_sdemem.model.terms import prior_terms
-from pymc_sdemem.model.unrolled import link_program, unroll
 from pymc_sdemem.model.variable import likelihoods_of, params_of
+from pymc_sdemem.tracing.dependence import reaches, union
+from pymc_sdemem.tracing.terms import prior_terms
+from pymc_sdemem.tracing.unrolled import link_program, unroll
 
 VECTOR = numba.types.Array(numba.float64, 1, "C")
 

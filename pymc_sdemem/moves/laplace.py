@@ -77,12 +77,12 @@ def _start_fit(chain: Chain, laplace: Laplace, state: State) -> None:
 @routine
 def fit_effects(chain: Chain, laplace: Laplace, state: State, fit: Fit) -> None:
     """Fit the effects in `laplace`, given the rest of the state's position."""
-    crew, own, threads = laplace.crew, laplace.own_address, len(laplace.desks)
+    pool, own, threads = laplace.pool, laplace.own_address, len(laplace.desks)
     _start_fit(chain, laplace, state)
     for _ in range(laplace.iterations):
-        share_out(crew, laplace.evaluate_share, own, threads)
+        share_out(pool, laplace.evaluate_share, own, threads)
         run_bank(laplace.surrogate)
-        share_out(crew, laplace.improve_share, own, threads)
+        share_out(pool, laplace.improve_share, own, threads)
         widest = 0.0
         for radius in laplace.radius:
             widest = max(widest, radius)
@@ -90,7 +90,7 @@ def fit_effects(chain: Chain, laplace: Laplace, state: State, fit: Fit) -> None:
             break
     if laplace.prior_share > 0.0:
         copy_into(laplace.fit.factor, laplace.group.anchor.factor)
-        share_out(crew, laplace.evaluate_share, own, threads)
+        share_out(pool, laplace.evaluate_share, own, threads)
         for unit in range(len(laplace.radius)):
             take_prior_variances(laplace, laplace.desks[0], unit)
     copy_into(fit.centre, laplace.fit.centre)

@@ -1,10 +1,10 @@
 """The memory of a chain."""
 
 from pymc_sdemem.kernels.layout import Filter, Noise
-from pymc_sdemem.model.unrolled import Evaluation
 from pymc_sdemem.native.routines import copy_into, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Ints, Ints2, Struct
-from pymc_sdemem.native.threads import Crew
+from pymc_sdemem.native.threads import ThreadPool
+from pymc_sdemem.tracing.unrolled import Evaluation
 
 #: Whose noise a move proposes to change.
 NO_UNIT, ONE_UNIT, EVERY_UNIT = range(3)
@@ -112,9 +112,9 @@ class Laplace(Struct):
     stencil: Floats2  # (point, effect)
     regions: Mixture  # of the shared coordinates
     starts: list[Fit]  # for each region, or none
-    crew: Crew
+    pool: ThreadPool
     own_address: int
-    evaluate_share: int  # addresses of the functions that the crew runs
+    evaluate_share: int  # addresses of the functions that the threads run
     improve_share: int
     desks: list[Desk]  # from here on, scratch
     position: Floats

@@ -1,7 +1,7 @@
 """Sharing a compiled job among threads.
 
-The threads are Python's own, and live only inside `Crew.at_work`, so no threading runtime is left
-to break after a fork. They wait in compiled code, and take up a job within microseconds. The
+The threads are Python's own, and live only inside `ThreadPool.at_work`, so no threading runtime is
+left to break after a fork. They wait in compiled code, and take up a job within microseconds. The
 thread that posts a job works on it too, and does all of it if no other thread comes.
 """
 
@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 from pymc_sdemem.native.routines import address_of, call, routine
 from pymc_sdemem.native.structs import Ints, Struct
 
-#: Positions in `Crew.counters`. The first three count shares, and only ever rise.
+#: Positions in `ThreadPool.counters`. The first three count shares, and only ever rise.
 POSTED, CLAIMED, DONE, DISMISSED = range(4)
 
 
@@ -29,7 +29,7 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class Crew(Struct):
+class ThreadPool(Struct):
     """Threads, and the job that they share: ``function(argument, share, shares)``."""
 
     threads: int
@@ -55,8 +55,8 @@ class Crew(Struct):
                 each.join()
 
 
-def make_crew(threads: int) -> Crew:
-    """Make a crew of that many threads, counting the caller's."""
+def make_thread_pool(threads: int) -> ThreadPool:
+    """Make a pool of that many threads, counting the caller's."""
     if sys.platform == "win32":
         pause = ctypes.windll.kernel32.SwitchToThread
     else:
@@ -64,7 +64,7 @@ def make_crew(threads: int) -> Crew:
     if threads > 1:
         address_of(_serve)
     address = ctypes.cast(pause, ctypes.c_void_p).value
-    return Crew(threads=threads, pause=address, counters=np.zeros(4))
+    return ThreadPool(threads=threads, pause=address, counters=np.zeros(4))
 
 
 def _atomic(emit: Any) -> Any:
@@ -89,30 +89,30 @@ _increment_if_equal = _atomic(
 
 
 @routine
-def _work_or_pause(crew: Crew) -> None:
-    counters = crew.counters
+def _work_or_pause(pool: ThreadPool) -> None:
+    counters = pool.counters
     ticket = _read(counters, CLAIMED, 0)
     if ticket >= _read(counters, POSTED, 0):
-        call(crew.pause, (0,))
+        call(pool.pause, (0,))
     elif _increment_if_equal(counters, CLAIMED, ticket) == ticket:
-        call(crew.function, (crew.argument, ticket - crew.first_share, crew.shares))
+        call(pool.function, (pool.argument, ticket - pool.first_share, pool.shares))
         _add(counters, DONE, 1)
 
 
 @routine
-def _serve(crew: Crew) -> None:
-    while not _read(crew.counters, DISMISSED, 0):
-        _work_or_pause(crew)
+def _serve(pool: ThreadPool) -> None:
+    while not _read(pool.counters, DISMISSED, 0):
+        _work_or_pause(pool)
 
 
 @routine
-def share_out(crew: Crew, function: int, argument: int, shares: int) -> None:
+def share_out(pool: ThreadPool, function: int, argument: int, shares: int) -> None:
     """Run every share of a job, and return when all are done."""
     if shares == 1:
         call(function, (argument, 0, 1))
         return
-    crew.function, crew.argument, crew.shares = function, argument, shares
-    crew.first_share = crew.counters[POSTED]
-    _add(crew.counters, POSTED, shares)
-    while _read(crew.counters, DONE, 0) < crew.first_share + shares:
-        _work_or_pause(crew)
+    pool.function, pool.argument, pool.shares = function, argument, shares
+    pool.first_share = pool.counters[POSTED]
+    _add(pool.counters, POSTED, shares)
+    while _read(pool.counters, DONE, 0) < pool.first_share + shares:
+        _work_or_pause(pool)

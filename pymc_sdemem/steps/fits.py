@@ -4,14 +4,14 @@ import numpy as np
 
 from pymc_sdemem.kernels.layout import Noise
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.model.unrolled import Evaluation
 from pymc_sdemem.moves.laplace import evaluate_share, improve_share
 from pymc_sdemem.moves.newton import make_stencil
 from pymc_sdemem.moves.state import Desk, Group, Laplace, Prior, State
 from pymc_sdemem.native.routines import address_of
-from pymc_sdemem.native.threads import Crew
+from pymc_sdemem.native.threads import ThreadPool
 from pymc_sdemem.steps import plans
 from pymc_sdemem.steps.groups import make_fit
+from pymc_sdemem.tracing.unrolled import Evaluation
 
 #: With more effects a subject than this, a Laplace fit's stencil is too large to pay.
 MOST_FITTED_EFFECTS = 12
@@ -53,13 +53,13 @@ def make_state(target: Target, width: int = 0, draws: int = 0, integrated: int =
 
 
 def make_laplace(
-    target: Target, group: Group, surrogate: str, iterations: int, noise: Noise, crew: Crew
+    target: Target, group: Group, surrogate: str, iterations: int, noise: Noise, pool: ThreadPool
 ) -> Laplace:
     """Set up a Laplace fit that starts from the group's anchor, and with no iterations is that."""
     (units, width), iterations = group.index.shape, iterations * can_fit(group)
     stencil = make_stencil(width if iterations else 0)
     filters = plans.surrogate_filters(target, surrogate if iterations else "none", len(stencil))
-    threads = max(1, min(crew.threads, len(stencil), units // UNITS_PER_THREAD))
+    threads = max(1, min(pool.threads, len(stencil), units // UNITS_PER_THREAD))
     desks = [
         Desk(
             prior=make_prior(target),
@@ -73,10 +73,10 @@ def make_laplace(
         group=group,
         iterations=iterations,
         tolerance=TOLERANCE * (surrogate in plans.KALMAN_SURROGATES),
-        surrogate=plans.make_bank(target, filters, len(stencil), noise, crew),
+        surrogate=plans.make_bank(target, filters, len(stencil), noise, pool),
         prior_share=PRIOR_SHARE * (surrogate == "ode" and iterations > 0),
         stencil=stencil,
-        crew=crew,
+        pool=pool,
         evaluate_share=address_of(evaluate_share),
         improve_share=address_of(improve_share),
         desks=desks,

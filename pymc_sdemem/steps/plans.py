@@ -16,7 +16,7 @@ from pymc_sdemem.kernels.factory import (
 from pymc_sdemem.kernels.layout import KALMAN, MEAN_PATH, Noise
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.state import Bank
-from pymc_sdemem.native.threads import Crew
+from pymc_sdemem.native.threads import ThreadPool
 from pymc_sdemem.steps.options import Options
 
 #: Deterministic stand-ins for the likelihood: how each runs, and its most substeps.
@@ -81,9 +81,9 @@ def check_plan(target: Target, options: Options, plan: Plan) -> None:
         )
 
 
-def make_bank(target: Target, filters: Filters, rows: int, noise: Noise, crew: Crew) -> Bank:
+def make_bank(target: Target, filters: Filters, rows: int, noise: Noise, pool: ThreadPool) -> Bank:
     """Build filters that share one `Noise`."""
-    built = [make_filter(problem, settings, crew) for problem, settings in filters]
+    built = [make_filter(problem, settings, pool) for problem, settings in filters]
     for stream, (filter, units) in enumerate(zip(built, target.units, strict=False)):
         filter.noise, filter.unit, filter.stream = noise, units, stream
     return Bank(filters=built, loglik=np.zeros((rows, len(target.subjects))))

@@ -26,7 +26,7 @@ from pymc_sdemem.moves.state import (
 )
 from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.native.scalar_math import special_function
-from pymc_sdemem.native.threads import make_crew
+from pymc_sdemem.native.threads import make_thread_pool
 from pymc_sdemem.steps import plans
 from pymc_sdemem.steps.fits import can_fit, make_laplace, make_prior, make_state
 from pymc_sdemem.steps.groups import make_fit, make_group, make_mixture
@@ -44,7 +44,7 @@ class Sampler:
     plan: Plan
 
     def __init__(self, target: Target, options: Options, threads: int) -> None:
-        self.target, self.options, self.crew = target, options, make_crew(threads)
+        self.target, self.options, self.pool = target, options, make_thread_pool(threads)
         roles = self.roles = assign_roles(target, options)
         self.effects = make_group(by_unit(target, roles.effects))
         self.kept = self.effects
@@ -92,12 +92,12 @@ class Sampler:
         return self.options.method == "IAPM" and not plan.searching
 
     def _make_bank(self, filters: plans.Filters, rows: int) -> Bank:
-        return plans.make_bank(self.target, filters, rows, self.chain.noise, self.crew)
+        return plans.make_bank(self.target, filters, rows, self.chain.noise, self.pool)
 
     def make_laplace(self, group: Group, surrogate: str, iterations: int) -> Laplace:
         """Set up a Laplace fit; with no iterations it is the group's anchor."""
         laplace = make_laplace(
-            self.target, group, surrogate, iterations, self.chain.noise, self.crew
+            self.target, group, surrogate, iterations, self.chain.noise, self.pool
         )
         if group is self.started and surrogate in plans.KALMAN_SURROGATES:
             laplace.regions, laplace.starts = self.regions, self.starts
@@ -186,7 +186,7 @@ class Sampler:
     def at_work(self) -> AbstractContextManager[None]:
         """Keep other threads ready, if the filters are large enough to use them."""
         is_shared = any(len(filter.tiles) > 1 for filter in self.chain.bank.filters)
-        return self.crew.at_work() if is_shared else nullcontext()
+        return self.pool.at_work() if is_shared else nullcontext()
 
     def seed(self, rng: np.random.Generator) -> None:
         """Start a new stream of random numbers, and new tallies."""

@@ -16,9 +16,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import TensorType
 
-from pymc_sdemem.kernels.program import Dynamics
-from pymc_sdemem.model.gaussian_forms import gaussian_form
-from pymc_sdemem.model.lowering import lower
+from pymc_sdemem.kernels.dynamics import Dynamics
+from pymc_sdemem.tracing.gaussian_forms import gaussian_form
+from pymc_sdemem.tracing.lowering import lower
 
 HOW_TO_WRITE = (
     "Its arguments are symbols, not numbers. Write pm.math.switch(x > 0, a, b) for `if` and "
@@ -201,9 +201,9 @@ def trace(
     distributions = _trace_observe(observe, symbols, channels, model)
     used = set(ancestors([*drift, *(entry for row in rows for entry in row), *distributions]))
     symbols = symbols._replace(params={k: v for k, v in symbols.params.items() if v in used})
-    values, sides = ([pt.dscalar() for _ in channels] for _ in range(2))
+    values, flags = ([pt.dscalar() for _ in channels] for _ in range(2))
     inputs = {symbols.state: ("state", np.arange(len(drift)).reshape(symbols.state.type.shape))}
-    fields = {"time": [symbols.time], "observed": values, "censored": sides}
+    fields = {"time": [symbols.time], "observed": values, "censored": flags}
     fields |= {"params": [*symbols.params.values()], "covariates": [*symbols.covariates.values()]}
     inputs |= {v: (field, np.array(i)) for field in fields for i, v in enumerate(fields[field])}
 
@@ -214,8 +214,8 @@ def trace(
     forms: list[Any] = []
     for i, each in enumerate(distributions):
         if censored[i] and type(each.owner.op).__name__ != "CensoredRV":
-            low = pt.switch(sides[i] > 0, values[i], -np.inf)
-            each = pm.Censored.dist(each, low, pt.switch(sides[i] < 0, values[i], np.inf))
+            low = pt.switch(flags[i] > 0, values[i], -np.inf)
+            each = pm.Censored.dist(each, low, pt.switch(flags[i] < 0, values[i], np.inf))
         forms += gaussian_form(each, values[i])
         densities.append(_log_density(each, values[i], channels[i]))
     sizes = len(drift), len(noisy), len(symbols.params) + len(drift), len(symbols.covariates)

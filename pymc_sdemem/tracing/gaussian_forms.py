@@ -52,11 +52,11 @@ FORMS: dict[str, Callable[..., Form]] = {
 def _censored(y: Any, base: Any, lower: Any, upper: Any) -> Form:
     """A censored value pulls a prediction that contradicts it, and lets go of one that agrees."""
     residual, variance = gaussian_form(base, y)
-    side = pt.switch(y <= lower, 1.0, pt.switch(y >= upper, -1.0, 0.0))
-    agreement = side * residual / pt.sqrt(variance)
-    pull = -side * pt.sqrt(variance) * (pt.softplus(-agreement) + 0.4)
-    aimed = pt.switch(pt.eq(side, 0), residual, residual + detach(pull - residual))
-    return aimed, pt.switch(pt.eq(side, 0), variance, variance * (1 + pt.exp(1.7 * agreement)))
+    direction = pt.switch(y <= lower, 1.0, pt.switch(y >= upper, -1.0, 0.0))
+    agreement = direction * residual / pt.sqrt(variance)
+    pull = -direction * pt.sqrt(variance) * (pt.softplus(-agreement) + 0.4)
+    aimed = pt.switch(pt.eq(direction, 0), residual, residual + detach(pull - residual))
+    return aimed, pt.switch(pt.eq(direction, 0), variance, variance * (1 + pt.exp(1.7 * agreement)))
 
 
 def gaussian_form(distribution: Any, y: Any) -> Form:

@@ -12,11 +12,11 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_sdemem.kernels.program import Inputs, Program
-from pymc_sdemem.model.lowering import lower
 from pymc_sdemem.native.linker import link
 from pymc_sdemem.native.scalar_math import PythonFunction
 from pymc_sdemem.native.simd import Kernel, Value
 from pymc_sdemem.native.structs import Floats, Struct
+from pymc_sdemem.tracing.lowering import lower
 
 MOST_COORDINATES, MOST_INSTRUCTIONS = 150, 3000
 

@@ -10,8 +10,8 @@ import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 
 from pymc_sdemem.kernels.program import LEAVES, Program
-from pymc_sdemem.model.interpreter import interpret, is_known, perform
 from pymc_sdemem.native.scalar_math import PythonFunction, is_compiled
+from pymc_sdemem.tracing.interpreter import interpret, is_known, perform
 
 
 class Register:

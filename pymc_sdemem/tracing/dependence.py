@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.model.interpreter import interpret
+from pymc_sdemem.tracing.interpreter import interpret
 
 #: Beyond this many coordinates of one variable, an element counts as depending on all of it.
 WIDE = 64

@@ -1,0 +1,1 @@
+"""From PyTensor graphs to programs: the only layer that knows PyTensor's operations."""
