@@ -16,6 +16,7 @@ LAYERS = [
     "model",
     "moves",
     "steps",
+    "warmup",
     "runs",
     "analysis",
 ]

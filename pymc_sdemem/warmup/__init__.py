@@ -1,0 +1,1 @@
+"""Everything that learns: the search, and the choice of filter, proposals and rates."""

@@ -1,0 +1,81 @@
+"""IAPM's importance sampler on its own, tuned until its estimates are precise."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.steps.groups import place_anchor
+from pymc_sdemem.steps.options import read_options
+from pymc_sdemem.steps.planning import choose_fit, measure_variances
+from pymc_sdemem.steps.plans import Plan
+from pymc_sdemem.steps.sampler import Sampler
+from pymc_sdemem.steps.warmup import first_plan
+
+#: Noise raises the elpd's error by about half its variance, for each subject.
+WANTED_VARIANCE = 0.01
+FIRST_DRAWS, MOST_LANES, NEWTON_STEPS = 32, 2**14, 6
+
+
+def _precise_plan(sampler: Sampler, positions: np.ndarray) -> Plan:
+    """Raise the effect draws or the particles, whichever helps more, until the noise is small."""
+    options = sampler.options
+    plan = first_plan(options)._replace(
+        searching=False, effect_draws=options.effect_draws or FIRST_DRAWS
+    )
+    sampler.configure(plan)
+    plan, trials = choose_fit(sampler, plan, positions), positions[:: 1 + len(positions) // 5]
+    plan = plan._replace(iterations=max(NEWTON_STEPS, plan.iterations) if plan.iterations else 0)
+
+    def noise(each: Plan) -> tuple[float, Plan]:
+        return float(measure_variances(sampler, each, trials).max()), each
+
+    variance, plan = noise(plan)
+    if variance > WANTED_VARIANCE and not options.proposal:
+        variance, plan = min((variance, plan), noise(plan._replace(proposal="mdb")))
+    while variance > WANTED_VARIANCE and not (options.particles and options.effect_draws):
+        if plan.particles * plan.effect_draws >= MOST_LANES:
+            warnings.warn(
+                f"A subject's log-likelihood estimates still have a variance of {variance:.2g}. "
+                "Give more `effect_draws` and `particles`.",
+                UserWarning,
+                stacklevel=4,
+            )
+            break
+        larger = [] if options.particles else [plan._replace(particles=4 * plan.particles)]
+        larger += (
+            [] if options.effect_draws else [plan._replace(effect_draws=4 * plan.effect_draws)]
+        )
+        variance, plan = min(map(noise, larger))
+    return plan
+
+
+class IntegratedLikelihood:
+    """Each unit's likelihood, with its effects integrated out.
+
+    Parameters
+    ----------
+    target
+        A normalised target.
+    positions
+        Some posterior draws, one a row, on which the importance sampler is tuned.
+    seed
+        Anything that ``np.random.default_rng`` takes.
+    **options
+        IAPM's `proposal`, `particles` and `effect_draws`.
+    """
+
+    def __init__(self, target: Target, positions: np.ndarray, seed: Any, **options: Any) -> None:
+        self._sampler = sampler = Sampler(target, read_options("IAPM", **options), 1)
+        sampler.seed(np.random.default_rng(seed))
+        spread = positions.std(0)
+        place_anchor(sampler.integrated, positions.mean(0), np.where(spread > 1e-12, spread, 0.3))
+        sampler.configure(_precise_plan(sampler, positions[::5]))
+
+    def estimate(self, position: np.ndarray) -> np.ndarray:
+        """Estimate each unit's log-likelihood at a posterior draw."""
+        sampler = self._sampler
+        if sampler.plan.iterations:  # The draw's own effects are near the mode, even in a funnel.
+            sampler.integrated.anchor.centre[:] = position[sampler.integrated.index]
+        return sampler.estimate_afresh(position).loglik.copy()
