@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.model.core import BlockModelAccess
 from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
@@ -52,6 +53,7 @@ class Trace(NamedTuple):
     dynamics: Dynamics
     symbols: Symbols  # with only the parameters that are used
     distributions: list[Any]
+    coefficients: list[Any]  # the drift and the diffusion as `sde` returned them, not rewritten
 
 
 def is_random(variable: Any) -> bool:
@@ -114,8 +116,10 @@ def _shape(tensor: Any, symbols: Symbols) -> tuple[int, ...]:
     return tuple(tensor.shape.eval(ones, mode="FAST_COMPILE", on_unused_input="ignore").tolist())
 
 
-def _trace_sde(sde: Callable[..., Any], symbols: Symbols, model: pm.Model) -> tuple[list, list]:
-    """Return the drift's entries and the diffusion's rows."""
+def _trace_sde(
+    sde: Callable[..., Any], symbols: Symbols, model: pm.Model
+) -> tuple[list, list, list]:
+    """Return the drift's entries, the diffusion's rows, and both as `sde` returned them."""
     returned = call_by_name("sde", sde, symbols)
     if not isinstance(returned, list | tuple) or len(returned) != 2:
         raise ValueError("`sde` must return two things: the drift and the diffusion.")
@@ -132,12 +136,13 @@ def _trace_sde(sde: Callable[..., Any], symbols: Symbols, model: pm.Model) -> tu
                 f"{shape}. Give a list with one entry per component"
                 + (", or one row per component." if most == 2 else ".")
             )
+    coefficients = [drift, diffusion]
     drift, diffusion = pt.atleast_1d(drift), pt.atleast_1d(diffusion)
     if diffusion.ndim == 1:
         rows = [[diffusion[i] if i == j else pt.zeros(()) for j in range(d)] for i in range(d)]
     else:
         rows = [[diffusion[i, j] for j in range(shapes[1][1])] for i in range(d)]
-    return [drift[i] for i in range(d)], rows
+    return [drift[i] for i in range(d)], rows, coefficients
 
 
 def _trace_observe(
@@ -185,7 +190,7 @@ def _log_density(distribution: Any, y: Any, channel: Any) -> Any:
         raise ValueError(f"The distribution of {channel!r} has no usable logp: {error}") from error
     if any(map(is_random, ancestors([logp]))):
         raise ValueError(f"The distribution of {channel!r} has random parameters of its own.")
-    return rewrite_graph(logp, include=("canonicalize", "stabilize"), clone=False)
+    return rewrite_graph(clone_replace(logp), include=("canonicalize", "stabilize"), clone=False)
 
 
 def trace(
@@ -197,7 +202,7 @@ def trace(
     model: pm.Model,
 ) -> Trace:
     """Trace a model. Channels marked as `censored` get the panel's censoring."""
-    drift, rows = _trace_sde(sde, symbols, model)
+    drift, rows, coefficients = _trace_sde(sde, symbols, model)
     distributions = _trace_observe(observe, symbols, channels, model)
     used = set(ancestors([*drift, *(entry for row in rows for entry in row), *distributions]))
     symbols = symbols._replace(params={k: v for k, v in symbols.params.items() if v in used})
@@ -220,4 +225,4 @@ def trace(
         densities.append(_log_density(each, values[i], channels[i]))
     sizes = len(drift), len(noisy), len(symbols.params) + len(drift), len(symbols.covariates)
     programs = (lower(outputs, inputs) for outputs in ([*drift, *entries], densities, forms))
-    return Trace(Dynamics(*sizes, len(channels), *programs), symbols, distributions)
+    return Trace(Dynamics(*sizes, len(channels), *programs), symbols, distributions, coefficients)

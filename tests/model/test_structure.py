@@ -5,11 +5,11 @@ import pymc as pm
 import pytest
 
 import pymc_sdemem as sd
-from pymc_sdemem.model import unrolled
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.density import evaluate_prior
 from pymc_sdemem.steps.options import read_options
 from pymc_sdemem.steps.sampler import Sampler
+from pymc_sdemem.tracing import unrolled
 from tests.models import panel_of, toy_frame
 
 
