@@ -4,8 +4,8 @@ A task carries the position it starts from and returns the one it ends at, so wo
 and hold nothing that matters. When one is lost, the scheduler runs its task again elsewhere.
 """
 
+import queue
 import threading
-import time
 import uuid
 from typing import Any
 
@@ -49,7 +49,8 @@ class DaskPool:
         self.capacity = len(runner.generators)
         self._client = client
         self._run = uuid.uuid4().hex
-        self._futures: list[Any] = []
+        self._futures: set[Any] = set()
+        self._finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         runner.allow_cores(1)
         # Unlike scattered data, the result of a task is made again if its worker is lost.
         self._payload = client.submit(
@@ -59,20 +60,18 @@ class DaskPool:
     def submit(self, position: Position, seconds: float) -> None:
         """Submit the segment as a task."""
         key = f"sdemem_segment-{self._run}-{position.chain}-{position.iteration}"
-        self._futures.append(
-            self._client.submit(_advance, self._run, self._payload, position, seconds, key=key)
-        )
+        future = self._client.submit(_advance, self._run, self._payload, position, seconds, key=key)
+        self._futures.add(future)
+        future.add_done_callback(self._finished.put)
 
     def collect(self, timeout: float) -> Segment | None:
-        """Return the result of the oldest finished task, or raise its error."""
-        deadline = time.monotonic() + timeout
-        while time.monotonic() < deadline:
-            for future in self._futures:
-                if future.done():
-                    self._futures.remove(future)
-                    return future.result()
-            time.sleep(0.005)
-        return None
+        """Return the result of the task that finished first, or raise its error."""
+        try:
+            future = self._finished.get(timeout=timeout)
+        except queue.Empty:
+            return None
+        self._futures.remove(future)
+        return future.result()
 
     def close(self) -> None:
         """Let the scheduler forget this run's tasks."""

@@ -1,5 +1,13 @@
-"""A lock that the operating system releases when its holder dies, however it dies."""
+"""A lock that the operating system releases when its holder dies, however it dies.
 
+It is written here because ``filelock.FileLock`` does not suit a checkpoint. That opens its file for
+writing, so a finished run could not be read from a read-only disk. Its older releases also report a
+file system without locks as a lock that is taken, leave the lock to forked children, and on Windows
+delete the file, which marks the folder as ours. ``filelock.lock_descriptor`` would do, but needs
+release 3.30, and asking for that would replace a package that the user's PyTensor runs on.
+"""
+
+import contextlib
 import errno
 import logging
 import os
@@ -15,11 +23,19 @@ if sys.platform == "win32":
     def _lock(descriptor: int) -> None:
         msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
 
+    def _unlock(descriptor: int) -> None:
+        """Unlock before closing, since Windows may take its time over a closed file's locks."""
+        msvcrt.locking(descriptor, msvcrt.LK_UNLCK, 1)
+
 else:
     import fcntl
 
     def _lock(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+    def _unlock(descriptor: int) -> None:
+        """Unlock before closing, since a child that was just forked may still have a copy."""
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
 
     def _close_inherited() -> None:
         """Keep a forked child, which may outlive its parent, from holding the parent's locks."""
@@ -56,4 +72,6 @@ def release_lock(descriptor: int) -> None:
     """Release a lock that `acquire_lock` returned."""
     if descriptor in _held:
         _held.remove(descriptor)
+        with contextlib.suppress(OSError):  # The file system has no locks.
+            _unlock(descriptor)
         os.close(descriptor)

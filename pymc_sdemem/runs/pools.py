@@ -17,6 +17,9 @@ from pymc_sdemem.native.threads import available_cores
 from pymc_sdemem.runs.runner import Runner
 from pymc_sdemem.runs.segments import Position, Segment
 
+#: Before Python 3.13, a process on Windows cannot wait on more pipes than this.
+_MOST_WINDOWS_PROCESSES = 61
+
 
 class Pool(Protocol):
     """Runs up to `capacity` segments at once, ideally of `segment_seconds` each."""
@@ -40,12 +43,14 @@ def open_local_pool(runner: Runner, processes: int, mp_ctx: Any) -> Pool:
         # A worker of some other pool: it may not have children, and has its share of the cores.
         runner.allow_cores(1)
         return InlinePool(runner)
+    if sys.platform == "win32":
+        processes = min(processes, _MOST_WINDOWS_PROCESSES)
     cores_each = max(1, available_cores() // max(1, processes))
     runner.allow_cores(cores_each)
     if processes <= 1:
         return InlinePool(runner)
     if mp_ctx is None and sys.platform == "darwin":
-        mp_ctx = "spawn"
+        mp_ctx = "spawn"  # Apple's libraries, its BLAS among them, do not survive a fork.
     if mp_ctx is None or isinstance(mp_ctx, str):
         mp_ctx = multiprocessing.get_context(mp_ctx)
     return ProcessPool(runner, processes, mp_ctx, cores_each)
@@ -75,7 +80,13 @@ class InlinePool:
 
 
 class ProcessPool:
-    """A `Pool` of child processes, each of which keeps its own copy of the step."""
+    """A `Pool` of child processes, each of which keeps its own copy of the step.
+
+    ``concurrent.futures`` and ``loky`` give a task to any free process, whereas a chain should go
+    back to the one that holds its state, which is slow to rebuild. Neither says which task's
+    process died. Before Python 3.14 the first cannot end a running task, so Ctrl-C would wait for
+    an iteration of any length, and its processes outlive a parent that is killed.
+    """
 
     segment_seconds = 0.5
 
@@ -83,16 +94,23 @@ class ProcessPool:
         self.capacity = processes
         self._processes: dict[Any, Any] = {}
         self._busy: dict[Any, int] = {}
-        payload = runner if context.get_start_method() == "fork" else cloudpickle.dumps(runner)
+        inherited = runner if context.get_start_method() == "fork" else None
+        pickled = None if inherited else cloudpickle.dumps(runner)
         try:
             for _ in range(processes):
                 ours, theirs = context.Pipe()
                 process = context.Process(
-                    target=_serve, args=(theirs, payload, cores_each), daemon=True
+                    target=_serve, args=(theirs, inherited, cores_each), daemon=True
                 )
                 process.start()
                 theirs.close()
                 self._processes[ours] = process
+            # With a large argument, `start` would wait for each child in turn to import PyMC, and
+            # for ever if the child died first.
+            if pickled is not None:
+                for connection in self._processes:
+                    with contextlib.suppress(ConnectionError):  # `collect` reports a dead process.
+                        connection.send_bytes(pickled)
         except BaseException:
             self.close()
             raise
@@ -138,18 +156,17 @@ class ProcessPool:
             connection.close()
 
 
-def _serve(connection: Any, payload: Runner | bytes, cores: int) -> None:
+def _serve(connection: Any, runner: Runner | None, cores: int) -> None:
     """Answer requests until the parent ends this process or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle.
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, ConnectionError):
         try:
-            if isinstance(payload, bytes):
+            if runner is None:
                 threadpool_limits(cores)  # Some BLAS libraries crash on this after a fork.
-                payload = cloudpickle.loads(payload)
-            assert isinstance(payload, Runner)
+                runner = cloudpickle.loads(connection.recv_bytes())
             while True:
-                connection.send_bytes(cloudpickle.dumps(payload.advance(*connection.recv())))
+                connection.send_bytes(cloudpickle.dumps(runner.advance(*connection.recv())))
         except Exception as error:
             connection.send_bytes(_pickle_error(error))
 
