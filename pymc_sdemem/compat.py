@@ -1,9 +1,18 @@
-"""The differences between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+"""The differences between the supported versions of PyMC, ArviZ and llvmlite.
 
-from typing import Any
+PyMC 5 returns ArviZ's ``InferenceData``, and PyMC 6 xarray's ``DataTree``. Each function asks an
+object what it offers, and never for a version number.
+"""
 
+import inspect
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import llvmlite.binding as llvm
 import numpy as np
-import xarray as xr
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
@@ -14,7 +23,31 @@ def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> N
         step.set_rng(rng)
 
 
-def get_group(idata: Any, name: str) -> xr.Dataset:
+@cache
+def _sampler_marks_warmup() -> bool:
+    """Tell whether PyMC's sampling loop marks the warm-up, which PyMC 5.28.0 leaves to the step."""
+    from pymc.backends.ndarray import NDArray  # Here, as the compiled layers do without PyMC.
+
+    return "in_warmup" in inspect.signature(NDArray.record).parameters
+
+
+def tune_stat(value: Any) -> dict[str, Any]:
+    """Return the ``tune`` entry of a step's statistics, or of their types, where PyMC needs one.
+
+    If any step has this statistic, PyMC 5.28.0 counts the warm-up by that of the first step.
+    """
+    return {} if _sampler_marks_warmup() else {"tune": value}
+
+
+def record_point(trace: Any, point: dict[str, np.ndarray], in_warmup: bool) -> None:
+    """Append a point to an ``NDArray`` trace whose statistics are filled in separately."""
+    if _sampler_marks_warmup():
+        trace.record(point, [], in_warmup=in_warmup)
+    else:
+        trace.record(point, [])
+
+
+def get_group(idata: Any, name: str) -> "xr.Dataset":
     """Return one group of an ``InferenceData`` or ``DataTree`` as a dataset."""
     try:
         group = idata[name]
@@ -23,14 +56,37 @@ def get_group(idata: Any, name: str) -> xr.Dataset:
             f"Expected the result of pm.sample, with a {name!r} group; "
             f"got a {type(idata).__name__} without one."
         ) from None
-    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+    return group.to_dataset() if _is_tree(group) else group
 
 
-def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+def set_group(idata: Any, name: str, dataset: "xr.Dataset") -> None:
     """Add a group to an ``InferenceData`` or ``DataTree``, or replace it."""
-    if isinstance(idata, xr.DataTree):
+    if _is_tree(idata):
         idata[name] = dataset
         return
     if name in idata.groups():
         delattr(idata, name)
     idata.add_groups({name: dataset})
+
+
+def _is_tree(value: Any) -> bool:
+    """Recognise a ``DataTree``, which the oldest xarray that PyMC 5 runs on cannot name."""
+    return hasattr(type(value), "subtree")
+
+
+def optimise_module(module: Any, machine: Any) -> None:
+    """Run LLVM's ``-O2`` passes on a module, without unrolling or vectorising it."""
+    if hasattr(llvm, "create_pass_manager_builder"):  # Numba before 0.62 uses this interface.
+        passes = llvm.create_module_pass_manager()
+        machine.add_analysis_passes(passes)
+        builder = llvm.create_pass_manager_builder()
+        builder.opt_level, builder.inlining_threshold = 2, 225  # LLVM's threshold at this level
+        builder.disable_unroll_loops = True
+        builder.loop_vectorize = builder.slp_vectorize = False
+        builder.populate(passes)
+        passes.run(module)
+        return
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)

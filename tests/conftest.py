@@ -1,6 +1,15 @@
 import os
 import signal
 
+import xarray
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # A shell's background job starts with Ctrl-C ignored, and the tests that send it would never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# Tests make their draws as a DataTree, which the oldest xarray keeps private. The package must do
+# without it there: `smoke.py` runs without this file.
+if not hasattr(xarray, "DataTree"):
+    from xarray.core.datatree import DataTree
+
+    xarray.DataTree = DataTree

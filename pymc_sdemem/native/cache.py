@@ -17,6 +17,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import numba
 import platformdirs
+from numba.core.codegen import get_host_cpu_features
 
 CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -28,10 +29,14 @@ def folder() -> Path:
 
 @cache
 def processor() -> tuple[str, str]:
-    """Return the name and the features of the processor that code is compiled for."""
+    """Return the name and the features of the processor that code is compiled for.
+
+    They are Numba's, so ``NUMBA_CPU_NAME``, ``NUMBA_CPU_FEATURES`` and ``NUMBA_ENABLE_AVX`` hold
+    for the kernels too. Where LLVM cannot list the features, the name alone implies them.
+    """
     features = numba.config.CPU_FEATURES
     if features is None:
-        features = llvm.get_host_cpu_features().flatten()
+        features = get_host_cpu_features()
     return numba.config.CPU_NAME or llvm.get_host_cpu_name(), features
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
+from pymc_sdemem.compat import optimise_module
 from pymc_sdemem.native import cache as disk
 from pymc_sdemem.native.simd import Kernel
 
@@ -44,6 +45,11 @@ def _target() -> Any:
 
 
 def _machine() -> Any:
+    """Describe the target as Numba does for its own code.
+
+    llvmlite's default code model for a JIT reaches any address, and on Windows also selects ELF,
+    the format that MCJIT can link there.
+    """
     cpu, features = disk.processor()
     return _target().create_target_machine(cpu=cpu, features=features, opt=3, jit=True)
 
@@ -52,8 +58,5 @@ def _compile(text: str) -> bytes:
     machine, module = _machine(), llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
-    passes = llvm.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
+    optimise_module(module, machine)
     return bytes(machine.emit_object(module))

@@ -8,6 +8,7 @@ import pymc as pm
 from pymc.backends.ndarray import NDArray
 from pymc.sampling.mcmc import _sample_return
 
+from pymc_sdemem.compat import record_point
 from pymc_sdemem.runs.runner import Runner
 from pymc_sdemem.runs.segments import Draws
 
@@ -31,6 +32,12 @@ class Traces:
         self._iterations = runner.iterations
         self._names = [variable.name for variable in model.value_vars]
         first = NDArray(model=model, vars=_select_variables(model, var_names), test_point=point)
+        # PyMC returns no `tune` statistic, but 5.28.0 would count the warm-up by it, and draws
+        # that were saved under another release lack it.
+        stats_dtypes = [
+            {name: dtype for name, dtype in dtypes.items() if name != "tune"}
+            for dtypes in runner.step.stats_dtypes
+        ]
         self._traces = []
         for chain in range(len(runner.generators)):
             trace = NDArray(
@@ -40,7 +47,7 @@ class Traces:
                 var_shapes=first.var_shapes,
                 var_dtypes=first.var_dtypes,
             )
-            trace.setup(runner.iterations, chain, runner.step.stats_dtypes)
+            trace.setup(runner.iterations, chain, stats_dtypes)
             for table in trace._stats:
                 for column in table.values():
                     if column.dtype.hasobject:
@@ -69,7 +76,7 @@ class Traces:
         values = [(name, draws.values[name]) for name in self._names]
         for row in range(count):
             point = {name: column[row, ...].copy() for name, column in values}
-            trace.record(point, [], in_warmup=draws.start + row < self._tune)
+            record_point(trace, point, in_warmup=draws.start + row < self._tune)
 
     def to_result(self, seconds: float, **options: Any) -> Any:
         """Package and check the draws with the code that ``pm.sample`` uses."""
