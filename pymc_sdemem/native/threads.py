@@ -3,6 +3,10 @@
 The threads are Python's own, and live only inside `ThreadPool.at_work`, so no threading runtime is
 left to break after a fork. They wait in compiled code, and take up a job within microseconds. The
 thread that posts a job works on it too, and does all of it if no other thread comes.
+
+Every counter is read and raised by a sequentially consistent atomic operation, which also orders
+the plain accesses around it, as ARM needs. A job is written before `POSTED` rises and read after a
+claim, and a share's results are written before `DONE` rises and read after that is seen.
 """
 
 import ctypes
@@ -112,7 +116,7 @@ def share_out(pool: ThreadPool, function: int, argument: int, shares: int) -> No
         call(function, (argument, 0, 1))
         return
     pool.function, pool.argument, pool.shares = function, argument, shares
-    pool.first_share = pool.counters[POSTED]
+    pool.first_share = _read(pool.counters, POSTED, 0)
     _add(pool.counters, POSTED, shares)
     while _read(pool.counters, DONE, 0) < pool.first_share + shares:
         _work_or_pause(pool)

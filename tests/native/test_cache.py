@@ -87,6 +87,16 @@ def test_an_upgrade_of_numba_changes_every_name(monkeypatch):
     assert cache.entry_name("code") != before
 
 
+def test_numbas_choice_of_processor_holds_for_the_kernels(monkeypatch):
+    choose = cache.processor.__wrapped__
+    monkeypatch.setattr(numba.config, "CPU_NAME", "generic")
+    monkeypatch.setattr(numba.config, "CPU_FEATURES", "")
+    assert choose() == ("generic", "")
+    monkeypatch.setattr(numba.config, "CPU_FEATURES", None)
+    monkeypatch.setattr(numba.config, "ENABLE_AVX", False)
+    assert "+avx" not in choose()[1]
+
+
 def test_processes_share_routines_and_see_changed_source(folder):
     assert [each.communicate()[0] for each in [start(folder, 3) for _ in range(3)]] == ["6.0\n"] * 3
     (entry,) = folder.iterdir()

@@ -88,7 +88,7 @@ def test_a_killed_worker(client, tmp_path, monkeypatch, case):
         requests.append((position.chain, position.iteration))
         if len(requests) == 25:
             holder = next(iter(client.who_has([self._payload]).values()))[0]
-            os.kill(process_ids[holder], signal.SIGKILL)
+            os.kill(process_ids[holder], getattr(signal, "SIGKILL", signal.SIGTERM))
 
     monkeypatch.setattr(cluster.DaskPool, "submit", submit_and_kill)
     assert_same_draws(run(case, client=client, checkpoint=tmp_path, checkpoint_every=0), expected)

@@ -2,6 +2,8 @@
 
 import logging
 import multiprocessing
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -115,6 +117,17 @@ def test_an_error_in_a_step_reaches_the_caller(cores):
 def test_a_dead_process_is_reported():
     with pytest.raises(RuntimeError, match=r"chain \d died"):
         run(step=Walk(model=build("walk")[0], trouble=(5, "die")), cores=2)
+
+
+def test_a_process_that_cannot_start_is_reported_however_large_the_step(tmp_path, monkeypatch):
+    """As on macOS and Windows, when a script does not guard its call."""
+    (tmp_path / "script.py").write_text("raise SystemExit(3)")
+    script = SimpleNamespace(__file__=str(tmp_path / "script.py"), __spec__=None)
+    monkeypatch.setitem(sys.modules, "__main__", script)
+    step = Walk(model=build("walk")[0], trouble=(None, bytes(10**7)))
+    with pytest.raises(RuntimeError, match=r"exit code 3.*__main__"):
+        run(step=step, cores=2, mp_ctx="spawn")
+    assert not multiprocessing.active_children()
 
 
 def test_ctrl_c_without_a_checkpoint_returns_the_draws_so_far():

@@ -1,7 +1,6 @@
 """A small step with every kind of state, which needs no compilation."""
 
 import os
-import signal
 
 import numpy as np
 import pymc as pm
@@ -55,7 +54,7 @@ class Walk(BlockedStep):
     def step(self, point):
         if self.count == self.trouble[0]:
             if self.trouble[1] == "die":
-                os.kill(os.getpid(), signal.SIGKILL)
+                os._exit(1)
             raise self.trouble[1]
         self.count += 1
         if self.tune:
