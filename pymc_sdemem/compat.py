@@ -47,6 +47,17 @@ def record_point(trace: Any, point: dict[str, np.ndarray], in_warmup: bool) -> N
         trace.record(point, [])
 
 
+def drop_repeated_observations(model: Any) -> None:
+    """List each observed variable of a model once, in place.
+
+    PyMC 5's ``sample_posterior_predictive`` appends them to ``model.observed_RVs`` again, which
+    breaks every later fit or analysis of that model.
+    """
+    while model is not None:
+        list.__setitem__(model.observed_RVs, slice(None), list(dict.fromkeys(model.observed_RVs)))
+        model = model.parent
+
+
 def get_group(idata: Any, name: str) -> "xr.Dataset":
     """Return one group of an ``InferenceData`` or ``DataTree`` as a dataset."""
     try:
