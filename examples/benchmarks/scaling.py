@@ -9,14 +9,12 @@ from itertools import product
 import pymc_sdemem as sd
 from examples.benchmarks.measuring import load, parse_arguments, seconds_each, timed_fit
 from examples.tumour_growth import TRUTH, build_model, simulate_study
+from pymc_sdemem.algorithms.base import Plan, Runtime
 from pymc_sdemem.kernels.factory import Settings, make_filter
 from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.moves.sweeps import run_sweeps
 from pymc_sdemem.native.threads import make_thread_pool
 from pymc_sdemem.runs import sampling
 from pymc_sdemem.runs.journal import Journal
-from pymc_sdemem.steps.plans import Plan
-from pymc_sdemem.steps.sampler import Sampler
 
 DATA_SETS = [f"sim({m}, {h})" for m, h in product([10, 100, 1000], [24, 12, 1])]
 
@@ -43,12 +41,12 @@ def measure_growth():
         model = build_model(frame)
         step = sd.CWPM(model=model)
         tracemalloc.start()
-        sampler = Sampler(step._target, step._options, 1)
-        sampler.configure(Plan(False, "guided", 1, 1, "coarse-kalman", 1))
+        sampler = step.algorithm(step._target, step._options, Runtime())
+        sampler.configure(Plan("guided", 1, 1, "coarse-kalman", 1))
         held = tracemalloc.get_traced_memory()[0] + step._target.problems[0].table.nbytes
         tracemalloc.stop()
         sampler.adopt(step._target.start)
-        seconds = seconds_each(lambda chain=sampler.chain: run_sweeps(chain, 1, False))
+        seconds = seconds_each(lambda sampler=sampler: sampler.run(1))
         print(
             f"{subjects} subjects, {len(frame)} values:",
             f"{1e3 * seconds:.1f} ms, {held / 1e6:.1f} MB",

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_sdemem.algorithms.options import choice, count
 from pymc_sdemem.kernels.factory import MAX_PARTICLES, Problem, Settings, make_filter
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.kernels.layout import Filter
 from pymc_sdemem.kernels.proposals import PROPOSALS
 from pymc_sdemem.native.random import new_keys
-from pymc_sdemem.steps.options import choice, count
 
 #: The counts that ``particles="auto"`` tries, and each subject's log-likelihood variance it wants.
 PARTICLE_COUNTS, WANTED_VARIANCE = (8, 32, 128, 512, 2048), 0.2

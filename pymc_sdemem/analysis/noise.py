@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
+from pymc_sdemem.algorithms.base import Runtime
+from pymc_sdemem.algorithms.cwpm import CWPMSampler
+from pymc_sdemem.algorithms.iapm import IAPMSampler
 from pymc_sdemem.analysis.points import position_function
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.moves.noise import propose_noise
-from pymc_sdemem.moves.state import EVERY_UNIT, ONE_UNIT
-from pymc_sdemem.steps.groups import place_anchor
-from pymc_sdemem.steps.options import read_options
-from pymc_sdemem.steps.planning import with_importance
-from pymc_sdemem.steps.sampler import Sampler
-from pymc_sdemem.steps.warmup import first_plan
+from pymc_sdemem.moves.estimator import estimate
+from pymc_sdemem.moves.noise import EVERY_UNIT, ONE_UNIT, estimate_afresh, propose_noise
+from pymc_sdemem.warmup.covariances import anchor_at_fit, place_anchor
+from pymc_sdemem.warmup.fit_choice import with_fixed_fit
 
 
 class Tuning(NamedTuple):
@@ -35,41 +35,48 @@ class NoiseMeter:
         if options["correlation"] == "auto":
             raise ValueError("Sigma-delta is defined for a `correlation` other than 'auto'.")
         self.integrates = options["importance"] is not None
-        options["importance"] = options["importance"] or "auto"
-        checked = read_options("IAPM" if self.integrates else "CWPM", **options)
+        algorithm = IAPMSampler if self.integrates else CWPMSampler
+        if not self.integrates:
+            del options["importance"], options["effect_draws"], options["rqmc"]
         target = Target(model, model.value_vars, model.initial_point())
-        self.sampler = sampler = Sampler(target, checked, 1)
-        structure, roles = target.structure, sampler.roles
-        needed = roles.shared if self.integrates else structure.reaches_filter
+        self.sampler = sampler = algorithm(target, algorithm.read_options(**options), Runtime())
+        needed = sampler.roles.shared if self.integrates else target.structure.reaches_filter
         labels = [target.labels[i] for i in np.unique(target.variable_of[needed])]
         if missing := [label for label in labels if label not in point]:
             raise ValueError(f"`point` has no value for {', '.join(map(repr, missing))}.")
         self.position = np.concatenate(
             position_function(model)(_initial_values(model) | dict(point))
         )
-        sampler.seed(np.random.default_rng(seed))
-        sampler.chain.current.position[:] = self.position
-        self.plan = first_plan(checked)._replace(searching=False, iterations=4)
+        sampler.runtime.seed(np.random.default_rng(seed))
+        sampler.state.position[:] = self.position
+        self.plan = sampler.first_plan()._replace(iterations=4)
         if self.integrates:
-            place_anchor(sampler.integrated, self.position, np.full(len(self.position), 0.3))
-            sampler.refit_anchor(sampler.make_laplace(sampler.integrated, "kalman", 20))
-            self.plan = with_importance(sampler, self.plan)
+            place_anchor(sampler.fitted, self.position, np.full(len(self.position), 0.3))
+            anchor_at_fit(sampler.make_laplace("kalman", 20), sampler.state)
+            self.plan = with_fixed_fit(sampler, self.plan)
 
     def measure(self, particles: int, effect_draws: int, repeats: int) -> float:
         """Return the standard deviation of the absolute log-likelihood ratio."""
-        sampler, chain = self.sampler, self.sampler.chain
+        sampler, rng = self.sampler, self.sampler.runtime.rng
         draws = effect_draws if self.integrates else 1
         sampler.configure(self.plan._replace(particles=particles, effect_draws=draws))
-        state, logliks = sampler.estimate_afresh(self.position), []
+        estimator, state, correlation = (
+            sampler.estimator,
+            sampler.state,
+            sampler.options.correlation,
+        )
+        state.position[:], logliks = self.position, []
+        estimate_afresh(estimator, state, rng)
         for _ in range(check_count("repeats", repeats, 10**7, least=2) + 1):
-            propose_noise(chain, state, EVERY_UNIT, chain.keep)
-            sampler.estimate(chain, state)
+            propose_noise(estimator, state, EVERY_UNIT, correlation.keep, rng)
+            estimate(estimator, state, rng)
             logliks.append(state.loglik.copy())
         if not np.isfinite(logliks).all():
             return np.inf
         # Units are independent, so one pass gives a ratio for each choice of the refreshed block.
         ratios = np.diff(logliks, axis=0)
-        return float(np.abs(ratios if chain.shared_scope == ONE_UNIT else ratios.sum(1)).std())
+        is_blocked = correlation.shared_scope == ONE_UNIT
+        return float(np.abs(ratios if is_blocked else ratios.sum(1)).std())
 
     def least(self, target: float, effect_draws: int | None, repeats: int, most: int) -> Tuning:
         """Find the least particles by doubling, and then by bisection to within 5%."""

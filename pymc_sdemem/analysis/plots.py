@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_sdemem.algorithms.options import choice
 from pymc_sdemem.analysis.filters import run_afresh
 from pymc_sdemem.analysis.paths import PathSampler, read_times
 from pymc_sdemem.analysis.points import Posterior, parameter_function, select_likelihood
@@ -17,7 +18,6 @@ from pymc_sdemem.kernels.proposals import PROPOSALS
 from pymc_sdemem.model.cohort import subject_of_records, take_records
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.simulation import expected_observations
-from pymc_sdemem.steps.options import choice
 
 #: Users' labels are text, never mathematics to be parsed.
 PLAIN: dict[str, Any] = {"parse_math": False}

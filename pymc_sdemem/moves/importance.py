@@ -1,4 +1,4 @@
-"""IAPM's estimate: each unit's effects are integrated out by importance sampling.
+"""An estimator that integrates out each unit's effects, by importance sampling.
 
 The state holds the uniforms behind the draws, and which draw is *chosen*. Choosing in proportion
 to the weights makes the chosen effects an exact draw from the posterior.
@@ -9,18 +9,49 @@ import math
 import numpy as np
 from scipy.stats import qmc
 
+from pymc_sdemem.kernels.factory import Settings
 from pymc_sdemem.kernels.resampling import exponentiate, pick
-from pymc_sdemem.moves.density import evaluate_prior, load_params, run_bank
-from pymc_sdemem.moves.draws import uniform
-from pymc_sdemem.moves.laplace import fit_effects
-from pymc_sdemem.moves.noise import propose_noise
-from pymc_sdemem.moves.standard import place, standardise
-from pymc_sdemem.moves.state import NO_UNIT, Chain, Importance, State
-from pymc_sdemem.native.routines import call_float, copy_into, helper, routine
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.estimator import Estimator
+from pymc_sdemem.moves.filters import load_params, run_filters
+from pymc_sdemem.moves.groups import Fit, place, standardise
+from pymc_sdemem.moves.laplace import Laplace, fit_effects
+from pymc_sdemem.moves.prior import evaluate_prior
+from pymc_sdemem.moves.random import Stream, uniform
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.moves.tails import Tails, cdf, pdf, quantile
+from pymc_sdemem.moves.tallies import Tallies
+from pymc_sdemem.native.routines import address_of, copy_into, routine
+from pymc_sdemem.native.structs import Floats, Floats2, Floats3
 
-#: The distribution of each standard coordinate: normal, t with 4 degrees of freedom, or Cauchy.
-NORMAL, STUDENT, CAUCHY = range(3)
-EDGE = 2.0**-53
+
+class ImportanceSampler(Estimator):
+    """Averages over as many draws of the effects in `laplace` as the filters have replicates."""
+
+    laplace: Laplace  # gives the importance density its centre and scale
+    tails: Tails
+    # Scratch.
+    fit: Fit
+    probe: State
+    y: Floats
+    draws: Floats3  # (draw, unit, effect)
+    weight: Floats2  # (unit, draw)
+
+    def __init__(
+        self,
+        target: Target,
+        settings: Settings,
+        laplace: Laplace,
+        tails: Tails,
+        rqmc: bool,
+        tallies: Tallies,
+    ) -> None:
+        super().__init__(target, settings, laplace.pool, tallies)
+        (units, width), draws = laplace.group.index.shape, settings.replicates
+        self.function, self.laplace, self.tails = address_of(estimate_over_effects), laplace, tails
+        self.lattice, self.uses_lattice = make_lattice(draws, width), rqmc
+        self.fit, self.probe, self.y = Fit(units, width), State(target), np.zeros(width)
+        self.draws, self.weight = np.zeros((draws, units, width)), np.zeros((units, draws))
 
 
 def make_lattice(draws: int, effects: int) -> np.ndarray:
@@ -29,66 +60,33 @@ def make_lattice(draws: int, effects: int) -> np.ndarray:
     return np.column_stack([np.arange(draws) / draws, *np.transpose(others)])[:, :effects]
 
 
-@helper
-def _quantile(importance: Importance, level: float) -> float:
-    level = max(EDGE, min(level, 1.0 - EDGE))
-    if importance.tails == NORMAL:
-        return call_float(importance.normal_quantile, (level, 0))
-    if importance.tails == CAUCHY:
-        return math.tan(math.pi * (level - 0.5))
-    sine = 2.0 * math.sin(math.asin(2.0 * level - 1.0) / 3.0)
-    return 2.0 * sine / math.sqrt(max(1.0 - sine * sine, EDGE))
-
-
-@helper
-def _cdf(importance: Importance, y: float) -> float:
-    if importance.tails == NORMAL:
-        return call_float(importance.normal_cdf, (y, 0))
-    if importance.tails == CAUCHY:
-        return 0.5 + math.atan(y) / math.pi
-    sine = y / math.sqrt(4.0 + y * y)
-    return 0.5 + 0.25 * sine * (3.0 - sine * sine)
-
-
-@helper
-def _density(importance: Importance, y: float) -> float:
-    if importance.tails == NORMAL:
-        return math.exp(-0.5 * y * y) / math.sqrt(2.0 * math.pi)
-    if importance.tails == CAUCHY:
-        return 1.0 / (math.pi * (1.0 + y * y))
-    spread = 1.0 + 0.25 * y * y
-    return 0.375 / (spread * spread * math.sqrt(spread))
-
-
 @routine
-def _weigh_draws(chain: Chain, state: State) -> None:
+def _weigh_draws(sampler: ImportanceSampler, state: State) -> None:
     """Draw effects from the fit, and weigh each by prior times likelihood over density."""
-    importance, probe, y = chain.importance, chain.probe, chain.standard[0]
-    group, log_weight = importance.laplace.group, importance.log_weight
+    group, probe, y, log_weight = sampler.laplace.group, sampler.probe, sampler.y, sampler.weight
     copy_into(probe.position, state.position)
     state.shared_logp = -math.inf
     for draw in range(log_weight.shape[1]):
         for unit in range(len(log_weight)):
             density = 1.0
             for i in range(group.count[unit]):
-                y[i] = _quantile(importance, state.uniforms[unit, draw, i])
-                density *= _density(importance, y[i])
-            volume = place(chain, group, importance.fit, probe, unit)
+                y[i] = quantile(sampler.tails, state.uniforms[unit, draw, i])
+                density *= pdf(sampler.tails, y[i])
+            volume = place(group, sampler.fit, unit, y, probe.position)
             log_weight[unit, draw] = math.log(volume / density)
             for i in range(group.count[unit]):
-                importance.draws[draw, unit, i] = probe.position[group.index[unit, i]]
-        evaluate_prior(chain.prior, probe)
-        load_params(chain.bank, draw, probe)
+                sampler.draws[draw, unit, i] = probe.position[group.index[unit, i]]
+        evaluate_prior(sampler.prior, probe)
+        load_params(sampler.filters, draw, probe)
         state.shared_logp = max(state.shared_logp, probe.shared_logp)
         for unit in range(len(log_weight)):
             log_weight[unit, draw] += probe.unit_logp[unit]
     if state.shared_logp > -math.inf:
-        run_bank(chain.bank)
-        chain.failed += chain.bank.failed
+        sampler.tallies.failed_particles += run_filters(sampler.filters)
     for unit in range(len(log_weight)):
         weight, count = log_weight[unit], log_weight.shape[1]
         for draw in range(count):
-            total = weight[draw] + chain.bank.loglik[draw, unit]
+            total = weight[draw] + sampler.filters.loglik[draw, unit]
             weight[draw] = total if total < math.inf else -math.inf
         top, total = exponentiate(weight, count)
         state.unit_logp[unit], state.loglik[unit] = 0.0, top + math.log(total / count)
@@ -97,31 +95,31 @@ def _weigh_draws(chain: Chain, state: State) -> None:
 
 
 @routine
-def estimate_over_effects(chain: Chain, state: State) -> None:
+def estimate_over_effects(sampler: ImportanceSampler, state: State, rng: Stream) -> None:
     """Give a state its density (the paper's Algorithm 7), and choose its effects."""
-    importance, group = chain.importance, chain.importance.laplace.group
-    fit_effects(chain, importance.laplace, state, importance.fit)
-    _weigh_draws(chain, state)
+    group = sampler.laplace.group
+    fit_effects(sampler.laplace, state, sampler.fit)
+    _weigh_draws(sampler, state)
     for unit in range(len(group.count)):
-        weight = importance.log_weight[unit]
-        chosen = state.chosen[unit] = pick(weight, len(weight), uniform(chain))
+        weight = sampler.weight[unit]
+        chosen = state.chosen[unit] = pick(weight, len(weight), uniform(rng))
         for i in range(group.count[unit]):
-            state.position[group.index[unit, i]] = importance.draws[chosen, unit, i]
+            state.position[group.index[unit, i]] = sampler.draws[chosen, unit, i]
 
 
 @routine
-def pin_effects(chain: Chain) -> None:
-    """Make the chosen draws equal the current effects, after another step has moved the chain."""
-    importance, state, group = chain.importance, chain.current, chain.importance.laplace.group
-    fit_effects(chain, importance.laplace, state, importance.fit)
+def estimate_around_effects(sampler: ImportanceSampler, state: State) -> None:
+    """Give a state its density, after changing its uniforms so that they draw its own effects."""
+    group, y = sampler.laplace.group, sampler.y
+    fit_effects(sampler.laplace, state, sampler.fit)
     for unit in range(len(group.count)):
-        standardise(chain, group, importance.fit, state, unit)
+        standardise(group, sampler.fit, unit, state.position, y)
         uniforms, chosen = state.uniforms[unit], state.chosen[unit]
         for i in range(group.count[unit]):
-            level = _cdf(importance, chain.standard[0, i])
-            shift = level - uniforms[chosen, i]
-            for draw in range(len(uniforms) if importance.lattice.size else 0):
-                uniforms[draw, i] = (uniforms[draw, i] + shift) % 1.0
+            level = cdf(sampler.tails, y[i])
+            if sampler.uses_lattice:
+                shift = level - uniforms[chosen, i]
+                for draw in range(len(uniforms)):
+                    uniforms[draw, i] = (uniforms[draw, i] + shift) % 1.0
             uniforms[chosen, i] = level
-    propose_noise(chain, state, NO_UNIT, 1.0)
-    _weigh_draws(chain, state)
+    _weigh_draws(sampler, state)

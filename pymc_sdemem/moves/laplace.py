@@ -10,13 +10,35 @@ coordinates alone, which is what keeps the moves that use it exact.
 
 import math
 
-from pymc_sdemem.moves.density import evaluate_prior, load_params, run_bank
-from pymc_sdemem.moves.mixture import weigh_components
-from pymc_sdemem.moves.newton import FIRST_RADIUS, improve, take_prior_variances
-from pymc_sdemem.moves.state import Chain, Fit, Laplace, State
-from pymc_sdemem.native.routines import copy_into, routine
-from pymc_sdemem.native.threads import share_out
+import numpy as np
 
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.filters import FilterSet, load_params, run_filters
+from pymc_sdemem.moves.groups import Fit, Group
+from pymc_sdemem.moves.mixture import Mixture, weigh_components
+from pymc_sdemem.moves.newton import (
+    FIRST_RADIUS,
+    Newton,
+    Workspace,
+    improve,
+    make_stencil,
+    take_prior_variances,
+)
+from pymc_sdemem.moves.prior import evaluate_prior
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.moves.surrogates import KALMAN_SURROGATES, surrogate_filters
+from pymc_sdemem.native.routines import address_of, copy_into, routine
+from pymc_sdemem.native.structs import Floats, Struct
+from pymc_sdemem.native.threads import ThreadPool, share_out
+
+#: With more effects a subject than this, the stencil is too large to pay.
+MOST_FITTED_EFFECTS = 12
+#: The paper's L-ODE covariance is this share of the prior's variances.
+PRIOR_SHARE = 0.5
+#: See `Newton.tolerance`. The paper's importance densities take a fixed number of steps instead.
+TOLERANCE = 0.07
+#: A thread pays only for the priors and Newton steps of this many units.
+UNITS_PER_THREAD = 100
 #: A region less likely than this does not change the start.
 LEAST_ODDS = 0.001
 #: A fit as narrow as rounding would put effects exactly on an observation or on their mean. The
@@ -24,12 +46,65 @@ LEAST_ODDS = 0.001
 LEAST_RELATIVE_SCALE = 1e-9
 
 
+def can_fit(group: Group) -> bool:
+    """Tell whether a group's effects can have a Laplace fit."""
+    return 0 < group.width <= MOST_FITTED_EFFECTS
+
+
+class Laplace(Struct):
+    """How to fit a group's effects. With no iterations the fit is the group's anchor."""
+
+    group: Group
+    iterations: int  # at most
+    regions: Mixture  # of the shared coordinates
+    starts: list[Fit]  # for each region, or none
+    newton: Newton
+    position: Floats  # at which the threads evaluate
+    workspaces: list[Workspace]
+    pool: ThreadPool
+    own_address: int
+    evaluate_share: int  # addresses of the functions that the threads run
+    improve_share: int
+
+    def __init__(
+        self, target: Target, group: Group, surrogate: str, iterations: int, pool: ThreadPool
+    ) -> None:
+        (units, width), iterations = group.index.shape, iterations * can_fit(group)
+        stencil = make_stencil(width if iterations else 0)
+        surrogate = surrogate if iterations else "none"
+        problems, settings = surrogate_filters(target, surrogate, len(stencil))
+        threads = max(1, min(pool.threads, len(stencil), units // UNITS_PER_THREAD))
+        newton = Newton(
+            group=group,
+            surrogate=FilterSet(target, settings, pool, problems),
+            stencil=stencil,
+            tolerance=TOLERANCE * (surrogate in KALMAN_SURROGATES),
+            prior_share=PRIOR_SHARE * (surrogate == "ode"),
+            fit=Fit(units, width),
+            prior=np.zeros((len(stencil), units)),
+            best=np.zeros(units),
+            radius=np.zeros(units),
+            last_centre=np.zeros((units, width)),
+        )
+        super().__init__(
+            group=group,
+            iterations=iterations,
+            newton=newton,
+            position=np.zeros(len(target.owned)),
+            workspaces=[Workspace(target, width) for _ in range(threads)],
+            pool=pool,
+            evaluate_share=address_of(evaluate_share),
+            improve_share=address_of(improve_share),
+        )
+        self.own_address = self.address
+
+
 @routine
 def evaluate_share(laplace: Laplace, thread: int, threads: int) -> None:
     """Evaluate the prior at one thread's share of the stencil, and load the surrogate."""
-    desk, stencil = laplace.desks[thread], laplace.stencil
-    centre, factor = laplace.fit.centre, laplace.fit.factor
-    position, index, count = desk.probe.position, laplace.group.index, laplace.group.count
+    newton, workspace = laplace.newton, laplace.workspaces[thread]
+    stencil, centre, factor = newton.stencil, newton.fit.centre, newton.fit.factor
+    position, index, count = workspace.probe.position, laplace.group.index, laplace.group.count
     copy_into(position, laplace.position)
     for point in range(thread, len(stencil), threads):
         for unit in range(len(count)):
@@ -38,72 +113,76 @@ def evaluate_share(laplace: Laplace, thread: int, threads: int) -> None:
                 for j in range(i + 1):
                     value += factor[unit, i, j] * stencil[point, j]
                 position[index[unit, i]] = value
-        evaluate_prior(desk.prior, desk.probe)
-        copy_into(laplace.prior[point], desk.probe.unit_logp)
-        load_params(laplace.surrogate, point, desk.probe)
+        evaluate_prior(workspace.prior, workspace.probe)
+        copy_into(newton.prior[point], workspace.probe.unit_logp)
+        load_params(newton.surrogate, point, workspace.probe)
 
 
 @routine
 def improve_share(laplace: Laplace, thread: int, threads: int) -> None:
     """Improve the fit of one thread's share of the units that are not settled."""
-    units = len(laplace.radius)
+    newton, units = laplace.newton, len(laplace.group.count)
     for unit in range(units * thread // threads, units * (thread + 1) // threads):
-        if laplace.radius[unit] > 0.0:
-            improve(laplace, laplace.desks[thread], unit)
+        if newton.radius[unit] > 0.0:
+            improve(newton, laplace.workspaces[thread], unit)
 
 
 @routine
-def _start_fit(chain: Chain, laplace: Laplace, state: State) -> None:
-    fit, anchor, count = laplace.fit, laplace.group.anchor, laplace.group.count
+def _start_fit(laplace: Laplace, state: State) -> None:
+    newton, anchor, count = laplace.newton, laplace.group.anchor, laplace.group.count
+    fit = newton.fit
     copy_into(fit.centre, anchor.centre)
     copy_into(fit.factor, anchor.factor)
     if len(laplace.starts) and laplace.regions.share[0] > 0.0:
-        weigh_components(chain, laplace.regions, state)
+        weigh_components(laplace.regions, state)
         # The first region is that of the anchors themselves.
-        for part in range(1, len(laplace.starts)):
-            odds, start = laplace.regions.odds[part], laplace.starts[part]
-            for unit in range(len(count) if odds > LEAST_ODDS else 0):
+        for region in range(1, len(laplace.starts)):
+            odds, start = laplace.regions.odds[region], laplace.starts[region]
+            if not odds > LEAST_ODDS:
+                continue
+            for unit in range(len(count)):
                 for i in range(count[unit]):
                     fit.centre[unit, i] += odds * (start.centre[unit, i] - anchor.centre[unit, i])
                     for j in range(i + 1):
                         change = start.factor[unit, i, j] - anchor.factor[unit, i, j]
                         fit.factor[unit, i, j] += odds * change
     copy_into(laplace.position, state.position)
-    copy_into(laplace.last_centre, fit.centre)
+    copy_into(newton.last_centre, fit.centre)
     for unit in range(len(count)):
-        laplace.best[unit], laplace.radius[unit] = -math.inf, FIRST_RADIUS
+        newton.best[unit], newton.radius[unit] = -math.inf, FIRST_RADIUS
 
 
 @routine
-def fit_effects(chain: Chain, laplace: Laplace, state: State, fit: Fit) -> None:
-    """Fit the effects in `laplace`, given the rest of the state's position."""
-    pool, own, threads = laplace.pool, laplace.own_address, len(laplace.desks)
-    _start_fit(chain, laplace, state)
+def fit_effects(laplace: Laplace, state: State, fit: Fit) -> None:
+    """Write to `fit` the effects' approximation, given the rest of the state's position."""
+    newton, pool = laplace.newton, laplace.pool
+    own, threads = laplace.own_address, len(laplace.workspaces)
+    _start_fit(laplace, state)
     for _ in range(laplace.iterations):
         share_out(pool, laplace.evaluate_share, own, threads)
-        run_bank(laplace.surrogate)
+        run_filters(newton.surrogate)
         share_out(pool, laplace.improve_share, own, threads)
         widest = 0.0
-        for radius in laplace.radius:
+        for radius in newton.radius:
             widest = max(widest, radius)
         if widest == 0.0:
             break
-    if laplace.prior_share > 0.0:
-        copy_into(laplace.fit.factor, laplace.group.anchor.factor)
+    if newton.prior_share > 0.0:
+        copy_into(newton.fit.factor, laplace.group.anchor.factor)
         share_out(pool, laplace.evaluate_share, own, threads)
-        for unit in range(len(laplace.radius)):
-            take_prior_variances(laplace, laplace.desks[0], unit)
-    copy_into(fit.centre, laplace.fit.centre)
-    copy_into(fit.factor, laplace.fit.factor)
-    for unit in range(len(laplace.radius)):
+        for unit in range(len(newton.radius)):
+            take_prior_variances(newton, laplace.workspaces[0], unit)
+    copy_into(fit.centre, newton.fit.centre)
+    copy_into(fit.factor, newton.fit.factor)
+    for unit in range(len(newton.radius)):
         for i in range(laplace.group.count[unit]):
             least = LEAST_RELATIVE_SCALE * abs(fit.centre[unit, i])
             fit.factor[unit, i, i] = max(fit.factor[unit, i, i], least)
 
 
 @routine
-def ensure_fit(chain: Chain, state: State) -> None:
+def ensure_fit(laplace: Laplace, state: State) -> None:
     """Bring the state's own fit up to date."""
     if not state.is_fitted:
-        fit_effects(chain, chain.effects, state, state.fit)
+        fit_effects(laplace, state, state.fit)
         state.is_fitted = True

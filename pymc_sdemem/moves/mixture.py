@@ -1,62 +1,75 @@
 """Proposals from a mixture of t distributions, for posteriors that are bent or skewed.
 
 A step picks the component that the point is likely to have come from, and moves in that
-component's standard coordinates. A contraction is then reversible with respect to the whole
-mixture, and one of size 1 may as well land in any component.
+component's standard coordinates. A Crank-Nicolson step is then reversible with respect to the
+whole mixture, and one of size 1 may as well land in any component.
 """
 
 import math
 
+import numpy as np
+
 from pymc_sdemem.kernels.resampling import pick
-from pymc_sdemem.moves.draws import uniform
-from pymc_sdemem.moves.standard import FREEDOM, LONGEST_JUMP, perturb, place, standardise
-from pymc_sdemem.moves.state import WALK, Block, Chain, Mixture, State
-from pymc_sdemem.native.routines import copy_into, routine
+from pymc_sdemem.moves.groups import Group, place, standardise
+from pymc_sdemem.moves.proposals import FREEDOM, RANDOM_WALK, perturb
+from pymc_sdemem.moves.random import Stream, uniform
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.native.routines import routine
+from pymc_sdemem.native.structs import Floats, Struct
+
+MOST_COMPONENTS = 7
+
+
+class Mixture(Struct):
+    """A mixture of t distributions over some shared coordinates."""
+
+    components: Group  # a row for each
+    share: Floats  # all zero where warm-up has learnt none
+    odds: Floats  # each component's probability, at the point that was last weighed
+    y: Floats  # scratch
+    saved = ("components", "share")
+
+    def __init__(self, coordinates: np.ndarray) -> None:
+        components = Group([coordinates] * MOST_COMPONENTS)
+        super().__init__(components=components, y=np.zeros(len(coordinates)))
+        self.share, self.odds = np.zeros((2, MOST_COMPONENTS))
 
 
 @routine
-def weigh_components(chain: Chain, mixture: Mixture, state: State) -> float:
+def weigh_components(mixture: Mixture, state: State) -> float:
     """Set `Mixture.odds` for a state, and return the mixture's log density up to a constant."""
-    parts, odds, y = mixture.parts, mixture.odds, chain.standard[0]
+    components, odds, y = mixture.components, mixture.odds, mixture.y
     top, total = -math.inf, 0.0
-    for part in range(len(odds)):
-        odds[part] = -math.inf
-        if mixture.share[part] > 0.0:
-            volume, square = standardise(chain, parts, parts.anchor, state, part), 0.0
-            for i in range(parts.count[part]):
+    for k in range(len(odds)):
+        odds[k] = -math.inf
+        if mixture.share[k] > 0.0:
+            volume, square = standardise(components, components.anchor, k, state.position, y), 0.0
+            for i in range(len(y)):
                 square += y[i] * y[i]
-            odds[part] = math.log(mixture.share[part] / volume)
-            odds[part] -= 0.5 * (FREEDOM + parts.count[part]) * math.log(FREEDOM + square)
-            top = max(top, odds[part])
-    for part in range(len(odds)):
-        odds[part] = math.exp(odds[part] - top)
-        total += odds[part]
-    for part in range(len(odds)):
-        odds[part] /= total
+            odds[k] = math.log(mixture.share[k] / volume)
+            odds[k] -= 0.5 * (FREEDOM + len(y)) * math.log(FREEDOM + square)
+            top = max(top, odds[k])
+    for k in range(len(odds)):
+        odds[k] = math.exp(odds[k] - top)
+        total += odds[k]
+    for k in range(len(odds)):
+        odds[k] /= total
     return top + math.log(total)
 
 
 @routine
-def propose_from_mixture(chain: Chain, block: Block, rung: int) -> float:
-    """Move a block of the proposed state by a rung of its ladder, and return the log ratio."""
-    group, mixture, parts = block.group, block.mixture, block.mixture.parts
-    count, size, is_walk = group.count[0], group.size[rung], group.shape[rung] == WALK
-    before = weigh_components(chain, mixture, chain.current)
-    part = pick(mixture.odds, len(mixture.odds), uniform(chain))
-    chance = mixture.odds[part]
-    standardise(chain, parts, parts.anchor, chain.current, part)
-    perturb(chain, count, size, is_walk, 0)
-    if size == 1.0 and not is_walk:
-        part = pick(mixture.share, len(mixture.share), uniform(chain))
-    place(chain, parts, parts.anchor, chain.proposed, part)
-    after = weigh_components(chain, mixture, chain.proposed)
-    # Jumps are compared between rungs, so all are measured in the anchor's coordinates.
-    standardise(chain, group, group.anchor, chain.current, 0)
-    copy_into(chain.standard[1], chain.standard[0])
-    standardise(chain, group, group.anchor, chain.proposed, 0)
-    chain.jump[0] = 0.0
-    for i in range(count):
-        chain.jump[0] += (
-            min((chain.standard[0, i] - chain.standard[1, i]) ** 2, LONGEST_JUMP) / count
-        )
-    return math.log(mixture.odds[part] / chance) if is_walk else before - after
+def propose_from_mixture(
+    mixture: Mixture, size: float, form: int, state: State, rng: Stream
+) -> float:
+    """Move the state's position, and return the log ratio of the proposal's densities."""
+    components, y = mixture.components, mixture.y
+    before = weigh_components(mixture, state)
+    k = pick(mixture.odds, len(mixture.odds), uniform(rng))
+    chance = mixture.odds[k]
+    standardise(components, components.anchor, k, state.position, y)
+    perturb(y, size, form, rng)
+    if size == 1.0 and form != RANDOM_WALK:
+        k = pick(mixture.share, len(mixture.share), uniform(rng))
+    place(components, components.anchor, k, y, state.position)
+    after = weigh_components(mixture, state)
+    return math.log(mixture.odds[k] / chance) if form == RANDOM_WALK else before - after

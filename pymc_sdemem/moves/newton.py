@@ -7,8 +7,13 @@ import math
 
 import numpy as np
 
-from pymc_sdemem.moves.state import Desk, Laplace
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.filters import FilterSet
+from pymc_sdemem.moves.groups import Fit, Group
+from pymc_sdemem.moves.prior import Prior
+from pymc_sdemem.moves.state import State
 from pymc_sdemem.native.routines import copy_into, helper, routine
+from pymc_sdemem.native.structs import Floats, Floats2, Struct
 
 #: The stencil's step, in standard deviations. A wide one sees skewness, as a variational fit does.
 SPACING = 1.2
@@ -22,6 +27,39 @@ DAMPING = 0.7
 FALL = 5.0
 
 
+class Newton(Struct):
+    """Newton's method for every unit at once: its settings, and how far it has come."""
+
+    group: Group
+    surrogate: FilterSet  # with no filters, the prior alone is approximated
+    stencil: Floats2  # (point, effect)
+    tolerance: float  # a unit's fit is settled by a step that changes it less than this
+    prior_share: float  # if positive, variances are this share of the prior's
+    fit: Fit
+    prior: Floats2  # (point, unit)
+    best: Floats
+    radius: Floats  # zero once the unit is settled
+    last_centre: Floats2
+
+
+class Workspace(Struct):
+    """One thread's scratch."""
+
+    prior: Prior
+    probe: State
+    step: Floats
+    precision: Floats2
+
+    def __init__(self, target: Target, effects: int) -> None:
+        super().__init__(prior=Prior(target), probe=State(target))
+        self.step, self.precision = _apart(effects), _apart(effects, effects)
+
+
+def _apart(*shape: int) -> np.ndarray:
+    """Allocate zeros that share no cache line with another thread's."""
+    return np.zeros(np.prod(shape) + 32)[16:-16].reshape(shape)
+
+
 def make_stencil(effects: int) -> np.ndarray:
     """List the stencil's points."""
     axes = np.eye(effects)
@@ -32,40 +70,40 @@ def make_stencil(effects: int) -> np.ndarray:
 
 
 @helper
-def _value(laplace: Laplace, point: int, unit: int, with_data: bool) -> float:
-    data = laplace.surrogate.loglik[point, unit] if with_data else 0.0
-    return laplace.prior[point, unit] + data
+def _value(newton: Newton, point: int, unit: int, with_data: bool) -> float:
+    data = newton.surrogate.loglik[point, unit] if with_data else 0.0
+    return newton.prior[point, unit] + data
 
 
 @helper
-def _bend(laplace: Laplace, point: int, to_opposite: int, unit: int, with_data: bool) -> float:
+def _bend(newton: Newton, point: int, to_opposite: int, unit: int, with_data: bool) -> float:
     """Return minus the second difference through a point, the centre and the opposite point."""
-    ends = _value(laplace, point, unit, with_data) + _value(
-        laplace, point + to_opposite, unit, with_data
+    ends = _value(newton, point, unit, with_data) + _value(
+        newton, point + to_opposite, unit, with_data
     )
-    return 2.0 * _value(laplace, 0, unit, with_data) - ends
+    return 2.0 * _value(newton, 0, unit, with_data) - ends
 
 
 @routine
 def _factor_precision(
-    laplace: Laplace, desk: Desk, unit: int, with_data: bool, share: float
+    newton: Newton, workspace: Workspace, unit: int, with_data: bool, share: float
 ) -> None:
     """Find the lower triangular ``G`` for which ``G.T @ G`` is a share of minus the Hessian.
 
     The identity, which is the last fit's precision, makes up the rest.
     """
-    root, count, width = desk.precision, laplace.group.count[unit], laplace.stencil.shape[1]
+    root, count, width = workspace.precision, newton.group.count[unit], newton.stencil.shape[1]
     # A prior is usually normal, and one unguarded step then finds it exactly.
-    is_guarded = with_data and len(laplace.surrogate.filters) > 0
+    is_guarded = with_data and len(newton.surrogate.filters) > 0
     least = LEAST_CURVATURE + 0.5 * (1.0 - share) if is_guarded else 1e-12
     for i in range(count):
-        own = _bend(laplace, 1 + i, width, unit, with_data)
+        own = _bend(newton, 1 + i, width, unit, with_data)
         root[i, i] = share * own / SPACING**2 + 1.0 - share
         root[i, i] = max(root[i, i] if is_guarded else abs(root[i, i]), least)
         for j in range(i):
             pair, pairs = 1 + 2 * width + i * (i - 1) // 2 + j, width * (width - 1) // 2
-            both = _bend(laplace, pair, pairs, unit, with_data)
-            other = _bend(laplace, 1 + j, width, unit, with_data)
+            both = _bend(newton, pair, pairs, unit, with_data)
+            other = _bend(newton, 1 + j, width, unit, with_data)
             root[i, j] = 0.5 * share * (both - own - other) / SPACING**2
     for i in range(count - 1, -1, -1):
         root[i, i] = math.sqrt(max(root[i, i], least))
@@ -88,12 +126,12 @@ def _divide(factor: np.ndarray, root: np.ndarray, count: int) -> None:
 
 
 @routine
-def _newton_step(laplace: Laplace, desk: Desk, unit: int, share: float) -> None:
-    count, width = laplace.group.count[unit], laplace.stencil.shape[1]
-    fit, root, step, length = laplace.fit, desk.precision, desk.step, 0.0
-    _factor_precision(laplace, desk, unit, True, share)
+def _newton_step(newton: Newton, workspace: Workspace, unit: int, share: float) -> None:
+    count, width = newton.group.count[unit], newton.stencil.shape[1]
+    fit, root, step, length = newton.fit, workspace.precision, workspace.step, 0.0
+    _factor_precision(newton, workspace, unit, True, share)
     for i in range(count - 1, -1, -1):
-        rise = _value(laplace, 1 + i, unit, True) - _value(laplace, 1 + width + i, unit, True)
+        rise = _value(newton, 1 + i, unit, True) - _value(newton, 1 + width + i, unit, True)
         rise *= share / (2.0 * SPACING)
         for later in range(i + 1, count):
             rise -= root[later, i] * step[later]
@@ -105,53 +143,54 @@ def _newton_step(laplace: Laplace, desk: Desk, unit: int, share: float) -> None:
         length += step[i] ** 2
     if not length < math.inf:
         return
-    allowed = min(1.0, laplace.radius[unit] / math.sqrt(length))
-    allowed = allowed if len(laplace.surrogate.filters) else 1.0
-    laplace.radius[unit] *= 4.0 if allowed < 1.0 else 1.0
+    allowed = min(1.0, newton.radius[unit] / math.sqrt(length))
+    allowed = allowed if len(newton.surrogate.filters) else 1.0
+    newton.radius[unit] *= 4.0 if allowed < 1.0 else 1.0
     for i in range(count):
-        laplace.last_centre[unit, i] = fit.centre[unit, i]
+        newton.last_centre[unit, i] = fit.centre[unit, i]
         for j in range(i + 1):
             fit.centre[unit, i] += allowed * fit.factor[unit, i, j] * step[j]
     _divide(fit.factor[unit], root, count)
     change = length
     for i in range(count):
         change += (root[i, i] - 1.0) ** 2 / root[i, i]
-    if change < laplace.tolerance:
-        laplace.radius[unit] = 0.0
+    if change < newton.tolerance:
+        newton.radius[unit] = 0.0
 
 
 @routine
-def improve(laplace: Laplace, desk: Desk, unit: int) -> None:
+def improve(newton: Newton, workspace: Workspace, unit: int) -> None:
     """Take a Newton step; or go back, if the last one fell; or narrow a stencil that fails."""
-    fit, middle, total = laplace.fit, _value(laplace, 0, unit, True), 0.0
-    for point in range(laplace.stencil.shape[0]):
-        total += _value(laplace, point, unit, True)
-    has_fallen = laplace.best[unit] > -math.inf and not middle > laplace.best[unit] - FALL
+    fit, middle, total = newton.fit, _value(newton, 0, unit, True), 0.0
+    for point in range(newton.stencil.shape[0]):
+        total += _value(newton, point, unit, True)
+    has_fallen = newton.best[unit] > -math.inf and not middle > newton.best[unit] - FALL
     if not has_fallen and abs(total) < 1e100:
-        share = DAMPING if laplace.best[unit] > -math.inf else 1.0
-        laplace.best[unit] = middle
-        _newton_step(laplace, desk, unit, share)
+        share = DAMPING if newton.best[unit] > -math.inf else 1.0
+        newton.best[unit] = middle
+        _newton_step(newton, workspace, unit, share)
         return
-    laplace.radius[unit] = FIRST_RADIUS
-    for i in range(laplace.group.count[unit]):
+    newton.radius[unit] = FIRST_RADIUS
+    for i in range(newton.group.count[unit]):
         if has_fallen:
-            fit.centre[unit, i] += 0.7 * (laplace.last_centre[unit, i] - fit.centre[unit, i])
-        for j in range(i + 1 if not has_fallen and abs(middle) < 1e100 else 0):
-            fit.factor[unit, i, j] *= 0.2
+            fit.centre[unit, i] += 0.7 * (newton.last_centre[unit, i] - fit.centre[unit, i])
+        elif abs(middle) < 1e100:
+            for j in range(i + 1):
+                fit.factor[unit, i, j] *= 0.2
 
 
 @routine
-def take_prior_variances(laplace: Laplace, desk: Desk, unit: int) -> None:
+def take_prior_variances(newton: Newton, workspace: Workspace, unit: int) -> None:
     """Give the fit the paper's L-ODE covariance: a share of the prior's variances."""
-    count, factor = laplace.group.count[unit], laplace.fit.factor[unit]
-    _factor_precision(laplace, desk, unit, False, 1.0)
-    copy_into(factor, laplace.group.anchor.factor[unit])
-    _divide(factor, desk.precision, count)
+    count, factor = newton.group.count[unit], newton.fit.factor[unit]
+    _factor_precision(newton, workspace, unit, False, 1.0)
+    copy_into(factor, newton.group.anchor.factor[unit])
+    _divide(factor, workspace.precision, count)
     for i in range(count):
         variance = 0.0
         for j in range(i + 1):
             variance += factor[i, j] ** 2
             factor[i, j] = 0.0
-        fallback = laplace.group.anchor.factor[unit, i, i]
+        fallback = newton.group.anchor.factor[unit, i, i]
         is_sound = 0.0 < variance < math.inf
-        factor[i, i] = math.sqrt(laplace.prior_share * variance) if is_sound else fallback
+        factor[i, i] = math.sqrt(newton.prior_share * variance) if is_sound else fallback

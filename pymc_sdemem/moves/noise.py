@@ -1,40 +1,67 @@
-"""Proposing the filters' noise.
+"""Proposing the noise behind the likelihood's estimate.
 
 Each proposal is reversible with respect to the noise's own distribution, so it adds nothing to an
 acceptance ratio.
 """
 
-from pymc_sdemem.moves.draws import new_key, uniform
-from pymc_sdemem.moves.state import EVERY_UNIT, ONE_UNIT, Chain, State
+from typing import NamedTuple
+
+from pymc_sdemem.moves.estimator import Estimator, estimate
+from pymc_sdemem.moves.random import Stream, new_key, uniform
+from pymc_sdemem.moves.state import State
 from pymc_sdemem.native.routines import helper, routine
+
+#: The *scope* of a proposal: whose noise it changes.
+NO_UNIT, ONE_UNIT, EVERY_UNIT = range(3)
+
+
+class Correlation(NamedTuple):
+    """Whose noise the subject and the shared move change, and how much of it they keep."""
+
+    subject_scope: int
+    shared_scope: int
+    keep: float = 0.0  # the Crank-Nicolson correlation
 
 
 @helper
-def _draw_effect_uniforms(chain: Chain, state: State, unit: int) -> None:
-    """Draw IAPM's uniforms: independent ones, or a randomly shifted lattice."""
-    uniforms, lattice = state.uniforms, chain.importance.lattice
+def _draw_uniforms(estimator: Estimator, state: State, unit: int, rng: Stream) -> None:
+    """Draw a unit's uniforms: a randomly shifted lattice, or independent ones."""
+    uniforms, lattice = state.uniforms, estimator.lattice
     for effect in range(uniforms.shape[2]):
-        shift = uniform(chain)
+        shift = uniform(rng)
         for draw in range(uniforms.shape[1]):
-            shifted = (lattice[draw, effect] + shift) % 1.0 if lattice.size else uniform(chain)
-            uniforms[unit, draw, effect] = shifted
+            if estimator.uses_lattice:
+                uniforms[unit, draw, effect] = (lattice[draw, effect] + shift) % 1.0
+            else:
+                uniforms[unit, draw, effect] = uniform(rng)
 
 
 @routine
-def propose_noise(chain: Chain, state: State, scope: int, keep: float) -> None:
+def propose_noise(estimator: Estimator, state: State, scope: int, keep: float, rng: Stream) -> None:
     """Change the noise of the units in `scope`, and point the filters at the state's noise.
 
-    New stored noise goes to the side that is not in use, so a rejection has nothing to undo.
+    New stored noise goes to the buffer that is not in use, so a rejection has nothing to undo.
     """
-    noise, units = chain.noise, len(state.key)
-    one = int(uniform(chain) * units) if scope == ONE_UNIT else -1
+    noise, units = estimator.filters.noise, len(state.key)
+    one = int(uniform(rng) * units) if scope == ONE_UNIT else -1
     for unit in range(units):
-        noise.source[unit], noise.target[unit], noise.keep[unit] = state.side[unit], -1, 1.0
+        noise.source[unit], noise.target[unit], noise.keep[unit] = state.buffer[unit], -1, 1.0
         if scope == EVERY_UNIT or unit == one:
-            state.key[unit], state.side[unit] = new_key(chain), 1 - state.side[unit]
-            noise.target[unit], noise.keep[unit] = state.side[unit], keep
+            state.key[unit], state.buffer[unit] = new_key(rng), 1 - state.buffer[unit]
+            noise.target[unit], noise.keep[unit] = state.buffer[unit], keep
             if keep == 0.0:
                 noise.source[unit] = -1
             if state.uniforms.size:
-                _draw_effect_uniforms(chain, state, unit)
+                _draw_uniforms(estimator, state, unit, rng)
         noise.key[unit] = state.key[unit]
+
+
+def hold_noise(estimator: Estimator, state: State, rng: Stream) -> None:
+    """Point the filters at the state's noise, as it is."""
+    propose_noise(estimator, state, NO_UNIT, 1.0, rng)
+
+
+def estimate_afresh(estimator: Estimator, state: State, rng: Stream) -> None:
+    """Give a state new noise, and its density with that noise."""
+    propose_noise(estimator, state, EVERY_UNIT, 0.0, rng)
+    estimate(estimator, state, rng)

@@ -1,102 +1,61 @@
-"""The moves of MPM and particle Gibbs, which pass through one latent path for each subject."""
+"""Gibbs steps between the filters' noise and one latent path for each subject.
 
-import math
+The path lives in the estimator's filters, from `draw_path` until `redraw_particles`.
+"""
 
-from pymc_sdemem.kernels.smoothing import weigh_paths
-from pymc_sdemem.moves.density import (
-    add_up_units,
-    evaluate_prior,
-    load_params,
-    run_bank,
-    total_logp,
-)
-from pymc_sdemem.moves.draws import new_key, uniform
-from pymc_sdemem.moves.noise import propose_noise
-from pymc_sdemem.moves.state import EVERY_UNIT, NO_UNIT, Bank, Chain, copy_state
+from pymc_sdemem.kernels.factory import Settings
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.estimator import Estimator
+from pymc_sdemem.moves.filters import FilterSet, load_params, run_filters
+from pymc_sdemem.moves.noise import EVERY_UNIT, NO_UNIT, propose_noise
+from pymc_sdemem.moves.random import Stream, new_key
+from pymc_sdemem.moves.state import State
 from pymc_sdemem.native.routines import copy_into, routine
-
-#: A slice starts this many standard deviations wide, and may step out this many times.
-SLICE_WIDTH, SLICE_STEPS = 3.0, 16
+from pymc_sdemem.native.threads import ThreadPool
 
 
-@routine
-def _run(chain: Chain, bank: Bank, conditional: bool, draw_path: bool) -> None:
-    """Filter at the current state: with its own noise, or with new noise around the path."""
-    propose_noise(chain, chain.current, EVERY_UNIT if conditional else NO_UNIT, 0.0)
-    load_params(bank, 0, chain.current)
-    for i in range(len(bank.filters)):
-        filter = bank.filters[i]
-        filter.conditional, filter.draw_path, filter.path_key = (
-            conditional,
-            draw_path,
-            new_key(chain),
-        )
-    run_bank(bank)
-    for i in range(len(bank.filters)):
-        bank.filters[i].conditional = bank.filters[i].draw_path = False
+def make_conditional_filters(
+    target: Target, settings: Settings, pool: ThreadPool, estimator: Estimator
+) -> FilterSet:
+    """Make the filters of `redraw_path`, which work on the estimator's paths and keys."""
+    conditional = FilterSet(target, settings, pool)
+    conditional.noise = estimator.filters.noise
+    for own, other in zip(conditional.filters, estimator.filters.filters, strict=True):
+        own.noise, own.path_noise, own.path_state = other.noise, other.path_noise, other.path_state
+    return conditional
 
 
 @routine
-def draw_path(chain: Chain) -> None:
-    """Draw a path from the current particle system."""
-    _run(chain, chain.bank, False, True)
+def _run(filters: FilterSet, state: State, conditional: bool, draws_path: bool, rng: Stream) -> int:
+    """Filter at a state, and return how many particles failed."""
+    load_params(filters, 0, state)
+    for i in range(len(filters.filters)):
+        filter = filters.filters[i]
+        filter.conditional, filter.draw_path = conditional, draws_path
+        filter.path_key = new_key(rng)
+    failed = run_filters(filters)
+    for i in range(len(filters.filters)):
+        filters.filters[i].conditional = filters.filters[i].draw_path = False
+    return failed
 
 
 @routine
-def redraw_path(chain: Chain) -> None:
-    """Replace the path by a conditional particle filter and backward sampling."""
-    _run(chain, chain.path_bank, True, True)
-    chain.failed += chain.path_bank.failed
+def draw_path(estimator: Estimator, state: State, rng: Stream) -> None:
+    """Draw a path from the state's own particle system (the paper's Algorithm 4)."""
+    propose_noise(estimator, state, NO_UNIT, 0.0, rng)
+    _run(estimator.filters, state, False, True, rng)
 
 
 @routine
-def redraw_particles(chain: Chain) -> None:
-    """Draw a new particle system given the path, and keep its noise and its estimate."""
-    _run(chain, chain.bank, True, False)
-    copy_into(chain.current.loglik, chain.bank.loglik)
-    chain.failed += chain.bank.failed
+def redraw_path(estimator: Estimator, conditional: FilterSet, state: State, rng: Stream) -> None:
+    """Replace the path by a conditional filter and backward sampling (Algorithms 3 and 4)."""
+    propose_noise(estimator, state, EVERY_UNIT, 0.0, rng)
+    estimator.tallies.failed_particles += _run(conditional, state, True, True, rng)
 
 
 @routine
-def _logp_given_path(chain: Chain, axis: int, distance: float) -> float:
-    """Propose a step along an axis, and return its log density given the path."""
-    group, proposed, bank = chain.observation, chain.proposed, chain.bank
-    for i in range(group.count[0]):
-        at = group.index[0, i]
-        proposed.position[at] = (
-            chain.current.position[at] + distance * group.anchor.factor[0, i, axis]
-        )
-    evaluate_prior(chain.prior, proposed)
-    load_params(bank, 0, proposed)
-    for i in range(len(bank.filters)):
-        weigh_paths(bank.filters[i])
-    add_up_units(bank)
-    copy_into(proposed.loglik, bank.loglik)
-    return total_logp(proposed)
-
-
-@routine
-def slice_observation_parameters(chain: Chain) -> None:
-    """Update, given the path, what enters only the observation density (Neal, 2003)."""
-    copy_state(chain.proposed, chain.current)
-    chain.proposed.is_fitted = False
-    for axis in range(chain.observation.count[0]):
-        level = _logp_given_path(chain, axis, 0.0) + math.log(uniform(chain))
-        if not abs(level) < math.inf:
-            continue
-        low = -SLICE_WIDTH * uniform(chain)
-        high, steps_down = low + SLICE_WIDTH, int(SLICE_STEPS * uniform(chain))
-        for _ in range(steps_down):
-            if not _logp_given_path(chain, axis, low) >= level:
-                break
-            low -= SLICE_WIDTH
-        for _ in range(SLICE_STEPS - 1 - steps_down):
-            if not _logp_given_path(chain, axis, high) >= level:
-                break
-            high += SLICE_WIDTH
-        while True:
-            distance = low + (high - low) * uniform(chain)
-            if _logp_given_path(chain, axis, distance) >= level:
-                break
-            low, high = (distance, high) if distance < 0.0 else (low, distance)
-        copy_state(chain.current, chain.proposed)
+def redraw_particles(estimator: Estimator, state: State, rng: Stream) -> None:
+    """Draw a particle system around the path (Algorithm 3), and keep its noise and estimate."""
+    propose_noise(estimator, state, EVERY_UNIT, 0.0, rng)
+    estimator.tallies.failed_particles += _run(estimator.filters, state, True, False, rng)
+    copy_into(state.loglik, estimator.filters.loglik)

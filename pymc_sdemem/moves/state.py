@@ -1,193 +1,104 @@
-"""The memory of a chain."""
+"""A point of the extended space: the position, and the noise behind the likelihood's estimate."""
 
-from pymc_sdemem.kernels.layout import Filter, Noise
+from typing import Self
+
+import numpy as np
+
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.groups import Fit
 from pymc_sdemem.native.routines import copy_into, routine
-from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Ints, Ints2, Struct
-from pymc_sdemem.native.threads import ThreadPool
-from pymc_sdemem.tracing.unrolled import Evaluation
-
-#: Whose noise a move proposes to change.
-NO_UNIT, ONE_UNIT, EVERY_UNIT = range(3)
-#: How a block of shared coordinates moves: alone; carrying the effects along by their Laplace fit,
-#: or by their prior; perturbing them as well; or by its gradient, without the filter.
-PLAIN, CARRYING, NON_CENTRED, JOINT, LANGEVIN = range(5)
-#: A step contracts towards the centre, is a random walk, or changes one coordinate.
-CONTRACTION, WALK, ONE_AXIS = range(3)
-#: The rows of `Chain.acceptance`.
-SUBJECT_MOVES, SHARED_MOVES, HYPER_MOVES = range(3)
-
-
-class Bank(Struct):
-    """One filter for each likelihood, and their results added up by unit."""
-
-    filters: list[Filter]
-    loglik: Floats2  # (replicate, unit)
-    failed: int
-
-
-class Fit(Struct):
-    """For each row of a `Group`, the map ``centre + factor @ y`` from *standard* coordinates."""
-
-    centre: Floats2
-    factor: Floats3  # lower triangular
-
-
-class Group(Struct):
-    """Coordinates that move together: a row for each unit, or one row of shared coordinates."""
-
-    index: Ints2  # into the position; a row has `count` entries
-    count: Ints
-    anchor: Fit  # learnt in warm-up, and then frozen
-    size: Floats  # the ladder of step sizes
-    shape: Ints  # of each rung's step
-    weight: Floats2  # (row, rung): the probabilities of the rungs
-    tries: Floats2  # from here on, what warm-up learns from
-    gain: Floats2  # expected squared jumps
-    jumps: Floats  # the same, by coordinate of the first row
-    is_robust: bool  # weigh the moments as in the fit of a t, so that excursions count less
-    mass: Floats  # the sum of those weights
-    sums: Floats2  # of deviations from the anchor's centre
-    products: Floats3
-
-
-class Mixture(Struct):
-    """A mixture of t distributions over a block; see `mixture`."""
-
-    parts: Group  # a row for each component
-    share: Floats  # all zero where warm-up has learnt none
-    odds: Floats  # scratch: each component's probability, given a point
-
-
-class Block(Struct):
-    """A move of shared coordinates."""
-
-    group: Group
-    mixture: Mixture
-    kind: int
-    rate: float  # tries per sweep
+from pymc_sdemem.native.structs import Floats, Floats3, Ints, Struct
 
 
 class State(Struct):
-    """A point of the extended space, and its log density in parts."""
+    """A point of the extended space, and what has been computed there.
+
+    `effects` is the width of the Laplace fit, and `uniforms` the shape of one unit's.
+    """
 
     position: Floats
+    # The noise, by unit.
+    key: Ints
+    buffer: Ints  # which of the filters' two buffers holds the stored noise
+    uniforms: Floats3  # (unit, draw, effect), behind importance draws of the effects
+    chosen: Ints  # the importance draw that is in `position`
+    # The log density in parts, which an `Estimator` computes.
     params: Floats  # every filter's parameters, raveled
     shared_logp: float
     unit_logp: Floats
     loglik: Floats
+    # The Laplace fit of the effects, if `is_fitted`.
     fit: Fit
     is_fitted: bool
-    key: Ints
-    side: Ints  # of the stored noise
-    uniforms: Floats3  # (unit, draw, effect), for IAPM
-    chosen: Ints  # the draw that is in `position`
+    saved = ("params", "shared_logp", "unit_logp", "loglik")
+
+    def __init__(
+        self, target: Target, effects: int = 0, uniforms: tuple[int, ...] = (0, 0)
+    ) -> None:
+        units, self._sizes = len(target.subjects), (target, effects, uniforms)
+        super().__init__(
+            position=np.zeros(len(target.owned)),
+            params=np.zeros(len(target.param_unit)),
+            uniforms=np.zeros((units, *uniforms)),
+            fit=Fit(units, effects),
+            **{n: np.zeros(units) for n in ("key", "buffer", "chosen", "unit_logp", "loglik")},
+        )
+
+    def blank(self) -> Self:
+        """Make another state of the same sizes."""
+        return type(self)(*self._sizes)
 
 
-class Prior(Struct):
-    """The compiled map from a position to the prior's terms and the filters' parameters."""
+class Selection(Struct):
+    """Some of the units."""
 
-    unrolled: int  # see `Target.addresses`
-    function: int
-    evaluation: Evaluation
-    term_unit: Ints
-
-
-class Desk(Struct):
-    """One thread's scratch for a Laplace fit."""
-
-    prior: Prior
-    probe: State
-    step: Floats
-    precision: Floats2
-
-
-class Laplace(Struct):
-    """How to approximate each unit's effects given everything else; see `laplace`."""
-
-    group: Group
-    iterations: int  # at most
-    tolerance: float  # a unit's fit is settled by a step that changes it less than this
-    surrogate: Bank  # with no filters, the prior alone is approximated
-    prior_share: float  # if positive, variances are this share of the prior's
-    stencil: Floats2  # (point, effect)
-    regions: Mixture  # of the shared coordinates
-    starts: list[Fit]  # for each region, or none
-    pool: ThreadPool
-    own_address: int
-    evaluate_share: int  # addresses of the functions that the threads run
-    improve_share: int
-    desks: list[Desk]  # from here on, scratch
-    position: Floats
-    fit: Fit
-    prior: Floats2  # (point, unit)
-    best: Floats
-    radius: Floats  # zero once the unit is settled
-    last_centre: Floats2
-
-
-class Importance(Struct):
-    """IAPM's importance sampler."""
-
-    laplace: Laplace
-    fit: Fit
-    tails: int
-    lattice: Floats2  # (draw, effect); empty without RQMC
-    normal_cdf: int  # addresses
-    normal_quantile: int
-    draws: Floats3  # (draw, unit, effect)
-    log_weight: Floats2  # (unit, draw)
-
-
-class Chain(Struct):
-    """Everything that the moves read and write."""
-
-    prior: Prior
-    param_unit: Ints
+    includes: Ints
     position_unit: Ints
-    estimate: int  # address of the routine that gives a state its density
-    sweep: int  # address
-    bank: Bank
-    path_bank: Bank  # particle Gibbs's conditional filters
-    noise: Noise
-    subject_scope: int
-    shared_scope: int
-    keep: float  # the Crank-Nicolson correlation
+    param_unit: Ints
 
-    effects: Laplace
-    effects_prior: Laplace
-    prior_fits: list[Fit]  # scratch
-    moves_subjects: bool
-    leap_rate: float  # tries per sweep
-    importance: Importance
-    blocks: list[Block]
-    observation: Group  # shared coordinates that are updated given a path
-    learning: list[Group]  # whose moments warm-up wants
-
-    current: State
-    proposed: State
-    probe: State
-    key: int
-    counter: int
-    acceptance: Floats2  # (kind of move, 2): the sum of probabilities, and their count
-    failed: int
-    standard: Floats2  # from here on, scratch
-    rung: Ints
-    log_ratio: Floats
-    jump: Floats
-    chance: Floats
+    def __init__(self, target: Target) -> None:
+        super().__init__(position_unit=target.structure.unit, param_unit=target.param_unit)
+        self.includes = np.zeros(len(target.subjects))
 
 
 @routine
-def copy_state(target: State, source: State) -> None:
+def total_logp(state: State) -> float:
+    """Add up a state's log density."""
+    total = state.shared_logp
+    for unit in range(len(state.loglik)):
+        total += state.unit_logp[unit] + state.loglik[unit]
+    return total
+
+
+@routine
+def copy_state(state: State, source: State) -> None:
     """Make one state equal to another."""
-    copy_into(target.position, source.position)
-    copy_into(target.params, source.params)
-    copy_into(target.unit_logp, source.unit_logp)
-    copy_into(target.loglik, source.loglik)
-    copy_into(target.fit.centre, source.fit.centre)
-    copy_into(target.fit.factor, source.fit.factor)
-    copy_into(target.key, source.key)
-    copy_into(target.side, source.side)
-    copy_into(target.uniforms, source.uniforms)
-    copy_into(target.chosen, source.chosen)
-    target.shared_logp, target.is_fitted = source.shared_logp, source.is_fitted
+    copy_into(state.position, source.position)
+    copy_into(state.key, source.key)
+    copy_into(state.buffer, source.buffer)
+    copy_into(state.uniforms, source.uniforms)
+    copy_into(state.chosen, source.chosen)
+    copy_into(state.params, source.params)
+    copy_into(state.unit_logp, source.unit_logp)
+    copy_into(state.loglik, source.loglik)
+    copy_into(state.fit.centre, source.fit.centre)
+    copy_into(state.fit.factor, source.fit.factor)
+    state.shared_logp, state.is_fitted = source.shared_logp, source.is_fitted
+
+
+@routine
+def copy_units(state: State, source: State, selection: Selection) -> None:
+    """Copy some units' effects and noise from a state with the same shared coordinates."""
+    includes = selection.includes
+    for unit in range(len(includes)):
+        if includes[unit]:
+            state.key[unit], state.buffer[unit] = source.key[unit], source.buffer[unit]
+            copy_into(state.uniforms[unit], source.uniforms[unit])
+            state.chosen[unit] = source.chosen[unit]
+            state.unit_logp[unit], state.loglik[unit] = source.unit_logp[unit], source.loglik[unit]
+    for i in range(len(state.position)):
+        if selection.position_unit[i] >= 0 and includes[selection.position_unit[i]]:
+            state.position[i] = source.position[i]
+    for i in range(len(state.params)):
+        if includes[selection.param_unit[i]]:
+            state.params[i] = source.params[i]

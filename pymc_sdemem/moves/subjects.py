@@ -1,86 +1,141 @@
-"""The subject moves: every unit proposes effects and noise, and is accepted on its own."""
+"""The subject move: every unit proposes effects and noise, and is accepted on its own.
 
-from pymc_sdemem.moves.draws import normal, uniform
-from pymc_sdemem.moves.laplace import ensure_fit, fit_effects
-from pymc_sdemem.moves.noise import propose_noise
-from pymc_sdemem.moves.standard import (
-    acceptance_probability,
-    choose_rung,
-    note_try,
-    place,
-    propose_row,
-    standardise,
-)
-from pymc_sdemem.moves.state import SUBJECT_MOVES, Chain, copy_state
-from pymc_sdemem.native.routines import call, copy_into, routine
+Given the shared coordinates the units are independent, so this is one pseudo-marginal
+Metropolis-Hastings step for each, and they share a run of the filters.
+"""
 
+import numpy as np
 
-@routine
-def take_accepted(chain: Chain) -> None:
-    """Copy the units whose `Chain.log_ratio` is positive from the proposed state."""
-    current, proposed, accepted = chain.current, chain.proposed, chain.log_ratio
-    for unit in range(len(accepted)):
-        if accepted[unit] > 0.0:
-            current.unit_logp[unit] = proposed.unit_logp[unit]
-            current.loglik[unit], current.chosen[unit] = (
-                proposed.loglik[unit],
-                proposed.chosen[unit],
-            )
-            current.key[unit], current.side[unit] = proposed.key[unit], proposed.side[unit]
-            copy_into(current.uniforms[unit], proposed.uniforms[unit])
-    for i in range(len(current.position)):
-        if chain.position_unit[i] >= 0 and accepted[chain.position_unit[i]] > 0.0:
-            current.position[i] = proposed.position[i]
-    for i in range(len(current.params)):
-        if accepted[chain.param_unit[i]] > 0.0:
-            current.params[i] = proposed.params[i]
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.estimator import Estimator, estimate
+from pymc_sdemem.moves.groups import Fit, place, standardise
+from pymc_sdemem.moves.laplace import Laplace, ensure_fit, fit_effects
+from pymc_sdemem.moves.noise import Correlation, propose_noise
+from pymc_sdemem.moves.proposals import StepSizes, choose_step_size, note_try, propose_row
+from pymc_sdemem.moves.random import Stream, normal, uniform
+from pymc_sdemem.moves.state import Selection, State, copy_state, copy_units
+from pymc_sdemem.moves.tallies import acceptance_probability
+from pymc_sdemem.native.routines import helper, routine
+from pymc_sdemem.native.structs import Floats, Ints, Struct
 
 
-@routine
-def _decide(chain: Chain) -> None:
-    """Accept or reject each unit's proposal. Its probability goes to `Chain.chance`."""
-    current, proposed = chain.current, chain.proposed
-    propose_noise(chain, proposed, chain.subject_scope, chain.keep)
-    call(chain.estimate, (chain, proposed))
-    for unit in range(len(chain.log_ratio)):
-        log_ratio = chain.log_ratio[unit] + proposed.unit_logp[unit] + proposed.loglik[unit]
-        log_ratio -= current.unit_logp[unit] + current.loglik[unit]
+class SubjectMove(Struct):
+    """The settings and the scratch of `update_subjects`."""
+
+    estimator: Estimator
+    laplace: Laplace  # of the effects' conditional posterior
+    prior_laplace: Laplace  # of their prior
+    steps: StepSizes
+    scope: int  # see `Correlation`
+    keep: float
+    leap_rate: float  # leaps per sweep
+    is_idle: bool
+    # Scratch.
+    proposed: State
+    accepted: Selection
+    prior_fit: Fit
+    y: Floats
+    choice: Ints  # from here on, by unit
+    log_ratio: Floats
+    jump: Floats
+    probability: Floats
+
+    def __init__(
+        self,
+        target: Target,
+        estimator: Estimator,
+        laplace: Laplace,
+        correlation: Correlation,
+        *,
+        steps: StepSizes,
+        prior_laplace: Laplace,
+        leap_rate: float,
+        is_idle: bool,
+    ) -> None:
+        units, width = laplace.group.index.shape
+        super().__init__(
+            estimator=estimator,
+            laplace=laplace,
+            scope=correlation.subject_scope,
+            keep=correlation.keep,
+            steps=steps,
+            prior_laplace=prior_laplace,
+            leap_rate=leap_rate,
+            is_idle=is_idle,
+            proposed=State(target, width, estimator.lattice.shape),
+            accepted=Selection(target),
+            prior_fit=Fit(units, width),
+            y=np.zeros(width),
+            **{name: np.zeros(units) for name in ("choice", "log_ratio", "jump", "probability")},
+        )
+
+
+@helper
+def _accept_each(
+    move: SubjectMove,
+    state: State,
+    proposed: State,
+    log_ratio: Floats,
+    probability: Floats,
+    rng: Stream,
+) -> None:
+    """Accept or reject each unit, given its proposal's `log_ratio`. Write each `probability`."""
+    propose_noise(move.estimator, proposed, move.scope, move.keep, rng)
+    estimate(move.estimator, proposed, rng)
+    for unit in range(len(log_ratio)):
+        total = log_ratio[unit] + proposed.unit_logp[unit] + proposed.loglik[unit]
+        total -= state.unit_logp[unit] + state.loglik[unit]
         # This is zero, unless the prior failed as a whole.
-        log_ratio += proposed.shared_logp - current.shared_logp
-        chain.chance[unit] = acceptance_probability(chain, SUBJECT_MOVES, log_ratio)
-        chain.log_ratio[unit] = chain.chance[unit] - uniform(chain)
-    take_accepted(chain)
+        total += proposed.shared_logp - state.shared_logp
+        probability[unit] = acceptance_probability(total, move.estimator.tallies.subject)
+        move.accepted.includes[unit] = uniform(rng) < probability[unit]
+    copy_units(state, proposed, move.accepted)
 
 
 @routine
-def move_subjects(chain: Chain) -> None:
-    """Make one pseudo-marginal Metropolis-Hastings move for each unit."""
-    current, proposed, group = chain.current, chain.proposed, chain.effects.group
-    ensure_fit(chain, current)
-    copy_state(proposed, current)
+def step_subjects(move: SubjectMove, state: State, rng: Stream) -> None:
+    """Propose each unit's effects in the standard coordinates of their Laplace fit."""
+    group, steps, proposed = move.laplace.group, move.steps, move.proposed
+    log_ratio, jump, probability = move.log_ratio, move.jump, move.probability
+    ensure_fit(move.laplace, state)
+    copy_state(proposed, state)
     for unit in range(len(group.count)):
-        rung = chain.rung[unit] = choose_rung(chain, group, unit)
-        chain.log_ratio[unit] = propose_row(chain, group, current.fit, unit, rung)
-    _decide(chain)
+        choice = move.choice[unit] = choose_step_size(steps, unit, rng)
+        size, form = steps.size[choice], steps.form[choice]
+        log_ratio[unit], jump[unit] = propose_row(
+            group, state.fit, unit, size, form, proposed.position, move.y, rng
+        )
+    _accept_each(move, state, proposed, log_ratio, probability, rng)
     for unit in range(len(group.count)):
-        note_try(group, unit, chain.rung[unit], chain.chance[unit] * chain.jump[unit])
+        note_try(steps, unit, move.choice[unit], probability[unit] * jump[unit])
 
 
 @routine
-def leap_subjects(chain: Chain) -> None:
+def leap_subjects(move: SubjectMove, state: State, rng: Stream) -> None:
     """Redraw one effect of each unit from the normal fit of its prior.
 
     Where the likelihood levels off, an effect has a peak and a long shoulder. No Laplace fit covers
     both, and this is how the chain crosses between them.
     """
-    group, fit, y = chain.effects_prior.group, chain.prior_fits[0], chain.standard[0]
-    fit_effects(chain, chain.effects_prior, chain.current, fit)
-    copy_state(chain.proposed, chain.current)
+    group, fit, proposed, y = move.laplace.group, move.prior_fit, move.proposed, move.y
+    log_ratio = move.log_ratio
+    fit_effects(move.prior_laplace, state, fit)
+    copy_state(proposed, state)
     for unit in range(len(group.count)):
-        chain.log_ratio[unit] = 0.0
+        log_ratio[unit] = 0.0
         if group.count[unit]:
-            standardise(chain, group, fit, chain.current, unit)
-            i, drawn = int(uniform(chain) * group.count[unit]), normal(chain)
-            chain.log_ratio[unit], y[i] = 0.5 * (drawn**2 - y[i] ** 2), drawn
-            place(chain, group, fit, chain.proposed, unit)
-    _decide(chain)
+            standardise(group, fit, unit, state.position, y)
+            i, drawn = int(uniform(rng) * group.count[unit]), normal(rng)
+            log_ratio[unit], y[i] = 0.5 * (drawn**2 - y[i] ** 2), drawn
+            place(group, fit, unit, y, proposed.position)
+    _accept_each(move, state, proposed, log_ratio, move.probability, rng)
+
+
+@routine
+def update_subjects(move: SubjectMove, state: State, rng: Stream) -> None:
+    """Update each unit's effects and noise: a step, and at times a leap."""
+    if move.is_idle:
+        return
+    step_subjects(move, state, rng)
+    if uniform(rng) < move.leap_rate:
+        leap_subjects(move, state, rng)

@@ -1,4 +1,4 @@
-"""The checkpoint folder, format 1.
+"""The checkpoint folder. It writes format 2, and reads format 1 as well.
 
 A save writes two new files, the draws since the last save and the state of every chain, and then
 replaces ``manifest.json``. That rename is the commit: a file that the manifest does not reach is
@@ -17,11 +17,12 @@ from typing import Any, Self
 
 from pymc_sdemem.runs.archive import pack, unpack
 from pymc_sdemem.runs.errors import CheckpointError
+from pymc_sdemem.runs.format1 import upgrade_states
 from pymc_sdemem.runs.lock import acquire_lock, release_lock
 from pymc_sdemem.runs.segments import Draws, Position
 
 FORMAT = "pymc-sdemem checkpoint"
-VERSION = 1
+VERSION = 2
 
 _MANIFEST = "manifest.json"
 _NEXT_MANIFEST = "manifest.next"
@@ -88,6 +89,8 @@ class Checkpoint:
         if not saves:
             return []
         positions = self._read(_state_name(saves), self._manifest["sha256"]["state"])
+        if self._manifest["version"] == 1:
+            positions = [each | {"state": upgrade_states(each["state"])} for each in positions]
         return [Position(**position) for position in positions]
 
     def read_draws(self) -> Iterator[Draws]:
@@ -116,10 +119,9 @@ class Checkpoint:
         new_draws = self._pack({"previous": checksums["draws"], "draws": [vars(d) for d in draws]})
         state = self._pack([vars(position) for position in positions])
         checksums = checksums | {"draws": _sha256(new_draws), "state": _sha256(state)}
-        self._commit(
-            {_draws_name(save): new_draws, _state_name(save): state},
-            self._manifest | {"saves": save, "seconds": seconds, "sha256": checksums},
-        )
+        changes = {"version": VERSION, "saves": save, "seconds": seconds, "sha256": checksums}
+        files = {_draws_name(save): new_draws, _state_name(save): state}
+        self._commit(files, self._manifest | changes)
         # Two, since the last save may have been cut short just here.
         self._remove([_state_name(save - 1), _state_name(save - 2)])
 
@@ -178,10 +180,10 @@ class Checkpoint:
             raise self._damaged(f"{_MANIFEST} is not valid JSON") from None
         if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
             raise self._damaged(f"{_MANIFEST} is not the manifest of a checkpoint")
-        if manifest.get("version") != VERSION:
+        if manifest.get("version") not in range(1, VERSION + 1):
             raise CheckpointError(
                 f"The checkpoint {self.path} has format {manifest.get('version')}, and this "
-                f"release reads format {VERSION}. Upgrade pymc-sdemem to resume it."
+                f"release reads formats up to {VERSION}. Upgrade pymc-sdemem to resume it."
             )
         if manifest.pop("checksum", None) != _manifest_checksum(manifest):
             raise self._damaged(f"{_MANIFEST} does not match its checksum")

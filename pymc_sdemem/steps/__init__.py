@@ -1,4 +1,4 @@
-"""The PyMC step methods: their options, putting a chain together, and warm-up."""
+"""PyMC's side: the step classes, their arguments, statistics and saved state."""
 
 from pymc_sdemem.steps.methods import CWPM, IAPM, MPM, PMMH, ParticleGibbs
 

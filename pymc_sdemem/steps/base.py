@@ -14,16 +14,17 @@ from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from rich.progress import TextColumn
 from rich.table import Column
 
+from pymc_sdemem.algorithms.base import Runtime, Sampler
+from pymc_sdemem.algorithms.options import Options, count
+from pymc_sdemem.compat import tune_stat
 from pymc_sdemem.kernels.proposals import PROPOSALS
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.moves.sweeps import run_sweeps
-from pymc_sdemem.native.routines import address_of
+from pymc_sdemem.moves.saving import MismatchError
 from pymc_sdemem.native.threads import available_cores
-from pymc_sdemem.steps.options import MAX_THREADS, Options, count
-from pymc_sdemem.steps.sampler import Sampler
-from pymc_sdemem.steps.snapshots import restore_snapshot, take_snapshot
-from pymc_sdemem.steps.warmup import WarmUp, first_plan
+from pymc_sdemem.steps.snapshots import Progress, restore_snapshot, take_snapshot
+from pymc_sdemem.warmup.schedule import WarmUp
 
+MAX_THREADS = 1024
 #: A coordinate is stuck if it stays put for the first so many draws, or later for ten times that.
 STUCK_DRAWS = 50
 SHOWN = {"shared_accept": "Shared acc.", "subject_accept": "Subject acc.", "particles": "Particles"}
@@ -40,6 +41,7 @@ class ParticleStepState(StepMethodState):
 class ParticleStep(BlockedStep):
     """Base class of the particle steps."""
 
+    algorithm: ClassVar[type[Sampler]]
     default_blocked = True
     _state_class = ParticleStepState
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
@@ -48,6 +50,7 @@ class ParticleStep(BlockedStep):
         **dict.fromkeys(("particles", "effect_draws", "failed_particles"), (np.int64, [])),
         **dict.fromkeys(("proposal", "sweeps"), (np.int64, [])),
         "warning": (SamplerWarning, None),
+        **tune_stat((bool, [])),
     }
 
     def __init__(
@@ -70,31 +73,27 @@ class ParticleStep(BlockedStep):
         #: The cores that a chain may use, where the caller knows.
         self.spare_cores: int | None = None
         self.snapshot = None
-        self._compile()
+        self._new_chain(Runtime()).compile()
 
-    def _compile(self) -> None:
-        """Compile now, so that forked chains share the code and errors come early."""
-        sampler, plan = Sampler(self._target, self._options, 1), first_plan(self._options)
-        sampler.configure(plan._replace(searching=False))
-        sampler.configure(plan)
-        address_of(run_sweeps)
+    def _new_chain(self, runtime: Runtime) -> WarmUp:
+        return WarmUp(self.algorithm(self._target, self._options, runtime))
 
     @property
     def fingerprint(self) -> str:
-        """The options that decide the draws."""
-        chosen = self._options._asdict() | {"correlation": tuple(self._options.correlation)}
+        """The options that decide the draws, in the words by which a checkpoint knows its run."""
+        chosen = {"method": self.algorithm.name, **vars(self._options)}
+        chosen["correlation"] = tuple(self._options.correlation)
+        chosen.setdefault("rqmc", True)
         return ", ".join(f"{name}={value}" for name, value in chosen.items() if value is not None)
 
     @property
     def snapshot(self) -> dict[str, Any] | None:
         """The state of the chain, or None before it starts."""
-        if self._running is None:
-            return self._snapshot
-        return take_snapshot(*self._running) | {"still": self._still, "draws": self._draws}
+        return self._snapshot if self._running is None else take_snapshot(*self._running)
 
     @snapshot.setter
     def snapshot(self, snapshot: dict[str, Any] | None) -> None:
-        self._running: tuple[Sampler, WarmUp] | None = None
+        self._running: tuple[WarmUp, Progress] | None = None
         self._snapshot = snapshot
 
     def __getstate__(self) -> dict[str, Any]:
@@ -113,65 +112,78 @@ class ParticleStep(BlockedStep):
         """Start a chain, as PyMC 6 asks."""
         self.set_rng(rng)
 
-    def _start(self, position: np.ndarray) -> tuple[Sampler, WarmUp]:
+    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Run the sweeps of one draw."""
+        position, notice = self._target.ravel(point), None
+        if self._running is None:
+            self._running, notice = self._start(position)
+        warm_up, progress = self._running
+        sampler = warm_up.running
+        sampler.runtime.seed(self.rng)
+        with sampler.at_work():
+            if not np.array_equal(position, sampler.state.position) and not notice:
+                sampler.adopt(position)
+            if self.tune:
+                warm_up.iterate()
+                progress.warm_up_iterations += 1
+            else:
+                warm_up.freeze()
+                warm_up.sampler.run(warm_up.sweeps)
+                progress.draws += 1
+        reached = warm_up.running.state.position
+        stuck = None if self.tune else self._watch(progress, position != reached)
+        stats = _statistics(warm_up.running, warm_up.sweeps) | {"warning": notice or stuck}
+        return self._target.update(point, reached), [stats | tune_stat(self.tune)]
+
+    def _start(self, position: np.ndarray) -> tuple[tuple[WarmUp, Progress], SamplerWarning | None]:
+        """Start the chain in this process: afresh, or from the snapshot."""
         self._target.check_data()
         # A worker process cannot know how many others there are, so it takes one core.
         alone = multiprocessing.parent_process() is None
-        threads = self._threads or self.spare_cores or (available_cores() if alone else 1)
-        sampler, saved = Sampler(self._target, self._options, threads), self._snapshot
-        if saved is not None:
-            self._still, self._draws = saved["still"], saved["draws"]
-            return sampler, restore_snapshot(sampler, saved)
-        self._still, self._draws = np.zeros(len(position), int), 0
-        sampler.seed(self.rng)
-        return sampler, WarmUp.begin(sampler, position)
+        runtime = Runtime(self._threads or self.spare_cores or (available_cores() if alone else 1))
+        warm_up, saved = self._new_chain(runtime), self._snapshot
+        if saved is None:
+            runtime.seed(self.rng)
+            warm_up.begin(position)
+            return (warm_up, Progress(0, 0, np.zeros(len(position), int))), None
+        progress = Progress(**saved["progress"])
+        try:
+            restore_snapshot(warm_up, saved)
+        except MismatchError as error:
+            notice = _warn(
+                WarningType.BAD_PARAMS,
+                f"This release cannot use what {type(self).__name__} had learnt in warm-up "
+                f"({error}), so the chain is tuned again from its saved position. Every saved "
+                "draw is kept, and the iterations of this tuning are not recorded.",
+            )
+            return (self._tune_again(runtime, position, progress), progress), notice
+        return (warm_up, progress), None
 
-    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        """Run the sweeps of one draw."""
-        position = self._target.ravel(point)
-        sampler, warm_up = self._running = self._running or self._start(position)
-        sampler.seed(self.rng)
-        with sampler.at_work():
-            if not np.array_equal(position, sampler.chain.current.position):
-                sampler.adopt(position)
-            if self.tune:
-                warm_up.iterate(sampler)
-            else:
-                if not self._draws:
-                    warm_up.freeze(sampler)
-                run_sweeps(sampler.chain, warm_up.sweeps, False)
-        chain, plan = sampler.chain, sampler.plan
-        point = self._target.update(point, chain.current.position)
-        rates = [total / tries if tries else np.nan for total, tries in chain.acceptance.tolist()]
-        stats = {
-            **dict(zip(("subject_accept", "shared_accept", "hyper_accept"), rates, strict=True)),
-            "loglik": chain.current.loglik.sum(),
-            "particles": plan.particles,
-            "effect_draws": plan.effect_draws,
-            "failed_particles": chain.failed,
-            "proposal": list(PROPOSALS).index(plan.proposal),
-            "sweeps": warm_up.sweeps,
-            "warning": None if self.tune else self._watch(position != chain.current.position),
-        }
-        return point, [stats]
+    def _tune_again(self, runtime: Runtime, position: np.ndarray, progress: Progress) -> WarmUp:
+        warm_up = self._new_chain(runtime)
+        runtime.seed(self.rng)
+        warm_up.begin(position)
+        for _ in range(progress.warm_up_iterations):
+            with warm_up.running.at_work():
+                warm_up.iterate()
+        return warm_up
 
-    def _watch(self, moved: np.ndarray) -> SamplerWarning | None:
+    def _watch(self, progress: Progress, moved: np.ndarray) -> SamplerWarning | None:
         """Count the draws for which each coordinate has stayed put, and warn once of any stuck."""
-        self._draws += 1
-        if self._still[0] < 0:
+        unmoved = progress.draws_unmoved
+        if unmoved[0] < 0:
             return None
-        self._still = np.where(moved | ~self._target.owned, 0, self._still + 1)
-        stuck = self._still >= (STUCK_DRAWS if self._draws == STUCK_DRAWS else 10 * STUCK_DRAWS)
+        unmoved = progress.draws_unmoved = np.where(moved | ~self._target.owned, 0, unmoved + 1)
+        stuck = unmoved >= (STUCK_DRAWS if progress.draws == STUCK_DRAWS else 10 * STUCK_DRAWS)
         if not stuck.any():
             return None
-        message = (
-            f"The chain has not moved in {self._target.describe(stuck)} for {self._still.max()} "
+        progress.draws_unmoved = np.full_like(unmoved, -1)
+        return _warn(
+            WarningType.BAD_ACCEPTANCE,
+            f"The chain has not moved in {self._target.describe(stuck)} for {unmoved.max()} "
             f"draws, so {type(self).__name__}'s draws cannot be trusted. Use more particles or "
-            "tuning, or leave the step's options at 'auto'."
+            "tuning, or leave the step's options at 'auto'.",
         )
-        self._still[:] = -1
-        warnings.warn(message, UserWarning, stacklevel=2)
-        return SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
@@ -187,3 +199,24 @@ class ParticleStep(BlockedStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Any, ...]:
         return (lambda stats: {name: stats[name] for name in SHOWN},)
+
+
+def _statistics(sampler: Sampler, sweeps: int) -> dict[str, Any]:
+    tallies, plan = sampler.runtime.tallies, sampler.plan
+    return {
+        "subject_accept": tallies.subject.mean,
+        "shared_accept": tallies.shared.mean,
+        "hyper_accept": tallies.hyper.mean,
+        "loglik": sampler.state.loglik.sum(),
+        "particles": plan.particles,
+        "effect_draws": plan.effect_draws,
+        "failed_particles": tallies.failed_particles,
+        "proposal": list(PROPOSALS).index(plan.proposal),
+        "sweeps": sweeps,
+    }
+
+
+def _warn(kind: WarningType, message: str) -> SamplerWarning:
+    """Warn in this process, and return the statistic that takes the message to the user's."""
+    warnings.warn(message, UserWarning, stacklevel=3)
+    return SamplerWarning(kind, message, "warn")

@@ -1,4 +1,4 @@
-"""The five samplers."""
+"""The five steps: each one's arguments, and the algorithm that it runs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,14 +7,17 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence
 
+from pymc_sdemem.algorithms.cwpm import CWPMSampler
+from pymc_sdemem.algorithms.iapm import IAPMSampler
+from pymc_sdemem.algorithms.mpm import MPMSampler
+from pymc_sdemem.algorithms.particle_gibbs import ParticleGibbsSampler
+from pymc_sdemem.algorithms.pmmh import PMMHSampler
+from pymc_sdemem.model.assignment import wants_particle_step
 from pymc_sdemem.steps.base import ParticleStep
-from pymc_sdemem.steps.options import read_options
 
 
 class MarginalStep(ParticleStep):
     """A step that takes the options which `CWPM` documents."""
-
-    method: str
 
     def __init__(
         self,
@@ -30,8 +33,7 @@ class MarginalStep(ParticleStep):
         initial_point: dict[str, Any] | None = None,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        options = read_options(
-            self.method,
+        options = self.algorithm.read_options(
             proposal=proposal,
             particles=particles,
             correlation=correlation,
@@ -74,13 +76,12 @@ class CWPM(MarginalStep):
     ...     idata = pm.sample(step=sd.CWPM())
     """
 
-    name, method = "cwpm", "CWPM"
+    name, algorithm = "cwpm", CWPMSampler
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
         """Claim the variables from which an `SDEMEMLikelihood` descends."""
-        is_wanted = getattr(var.tag, "wants_particle_step", False)
-        return Competence.IDEAL if is_wanted else Competence.INCOMPATIBLE
+        return Competence.IDEAL if wants_particle_step(var) else Competence.INCOMPATIBLE
 
 
 class MPM(MarginalStep):
@@ -97,7 +98,7 @@ class MPM(MarginalStep):
         as well.
     """
 
-    name, method = "mpm", "MPM"
+    name, algorithm = "mpm", MPMSampler
 
 
 class PMMH(MarginalStep):
@@ -111,7 +112,7 @@ class PMMH(MarginalStep):
         As for `CWPM`, but ``correlation="auto"`` means ``"block"``.
     """
 
-    name, method = "pmmh", "PMMH"
+    name, algorithm = "pmmh", PMMHSampler
 
 
 class IAPM(ParticleStep):
@@ -143,7 +144,7 @@ class IAPM(ParticleStep):
     >>> sd.IAPM(importance="prior", proposal="euler", correlation="none", rqmc=False)
     """
 
-    name = "iapm"
+    name, algorithm = "iapm", IAPMSampler
 
     def __init__(
         self,
@@ -163,8 +164,7 @@ class IAPM(ParticleStep):
         initial_point: dict[str, Any] | None = None,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        options = read_options(
-            "IAPM",
+        options = self.algorithm.read_options(
             proposal=proposal,
             particles=particles,
             correlation=correlation,
@@ -189,7 +189,7 @@ class ParticleGibbs(ParticleStep):
         As for `CWPM`, with at least 2 particles.
     """
 
-    name = "particle_gibbs"
+    name, algorithm = "particle_gibbs", ParticleGibbsSampler
 
     def __init__(
         self,
@@ -204,9 +204,7 @@ class ParticleGibbs(ParticleStep):
         initial_point: dict[str, Any] | None = None,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
-        options = read_options(
-            "ParticleGibbs", proposal=proposal, particles=particles, sweeps=sweeps
-        )
+        options = self.algorithm.read_options(proposal=proposal, particles=particles, sweeps=sweeps)
         super().__init__(vars, options, threads, model, rng, initial_point)
 
 

@@ -1,32 +1,73 @@
-"""A chain's whole state as named arrays, numbers and words, and back."""
+"""A chain's whole state as named arrays, numbers and words, and back.
 
+The *record* says where the chain is: its ``position``, its ``noise`` and its ``progress``. Those
+names and meanings are for good. The part ``tuning`` has what warm-up learnt, and the density that
+was computed with it. Its layout follows the code, so it carries a version, and a release that finds
+another version does without it.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.steps.plans import Plan
-from pymc_sdemem.steps.sampler import Sampler
-from pymc_sdemem.steps.search import Search
-from pymc_sdemem.steps.warmup import WarmUp
+from pymc_sdemem.algorithms.base import Sampler
+from pymc_sdemem.moves.saving import MismatchError, load, save
+from pymc_sdemem.moves.state import total_logp
+from pymc_sdemem.warmup.initial_state import start_plan
+from pymc_sdemem.warmup.schedule import WarmUp
+
+#: Raise this whenever `WarmUp.save` changes its layout or its meaning, or the estimate that given
+#: noise leads to changes.
+TUNING_VERSION = 1
 
 
-def take_snapshot(sampler: Sampler, warm_up: WarmUp) -> dict[str, Any]:
-    """Describe the chain. The arrays are the chain's own, not copies."""
-    own = {name: value for name, value in vars(warm_up).items() if name != "search"}
+@dataclass
+class Progress:
+    """How far a chain has come."""
+
+    warm_up_iterations: int
+    draws: int
+    #: For each coordinate, the draws since it last moved; -1 once the step has warned of that.
+    draws_unmoved: np.ndarray
+
+
+def _noise(sampler: Sampler) -> dict[str, Any]:
+    state, filters = sampler.state, sampler.estimator.filters.filters
     return {
-        "plan": sampler.plan._asdict(),
-        "chain": {name: getattr(*field) for name, field in sampler.saved_fields().items()},
-        "search": dict(vars(warm_up.search)),
-        "warm_up": own,
+        "keys": state.key,
+        "buffers": state.buffer,
+        "stored_normals": [filter.stored_normals for filter in filters],
+        "stored_uniforms": [filter.stored_uniforms for filter in filters],
+        "effect_uniforms": state.uniforms,
+        "chosen_draws": state.chosen,
     }
 
 
-def restore_snapshot(sampler: Sampler, snapshot: dict[str, Any]) -> WarmUp:
-    """Put a sampler into the state that a snapshot describes."""
-    sampler.configure(Plan(**snapshot["plan"]))
-    for name, (owner, field) in sampler.saved_fields().items():
-        if isinstance(getattr(owner, field), np.ndarray):
-            getattr(owner, field)[...] = snapshot["chain"][name]
-        else:
-            setattr(owner, field, snapshot["chain"][name])
-    return WarmUp(Search(**snapshot["search"]), **snapshot["warm_up"])
+def take_snapshot(warm_up: WarmUp, progress: Progress) -> dict[str, Any]:
+    """Describe the chain. The arrays are the chain's own, not copies."""
+    sampler = warm_up.running
+    tuning = {"version": TUNING_VERSION, "learnt": warm_up.save(), "density": save(sampler.state)}
+    return {
+        "position": sampler.state.position,
+        "noise": _noise(sampler),
+        "progress": dict(vars(progress)),
+        "tuning": tuning,
+    }
+
+
+def restore_snapshot(warm_up: WarmUp, snapshot: dict[str, Any]) -> None:
+    """Put a new chain into a saved state, or raise `MismatchError` if its tuning is of no use."""
+    tuning = snapshot["tuning"]
+    if tuning["version"] != TUNING_VERSION:
+        raise MismatchError(f"it has version {tuning['version']}, not {TUNING_VERSION}")
+    warm_up.load(tuning["learnt"])
+    sampler = warm_up.running
+    load(sampler.state.position, snapshot["position"])
+    load(_noise(sampler), snapshot["noise"])
+    if tuning["density"] is not None:
+        load(sampler.state, tuning["density"])
+        return
+    sampler.recompute_density()
+    if not total_logp(sampler.state) > -np.inf:
+        start_plan(sampler, sampler.plan)

@@ -5,31 +5,29 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sdemem.algorithms.base import Plan, Runtime
+from pymc_sdemem.algorithms.iapm import IAPMSampler
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.steps.groups import place_anchor
-from pymc_sdemem.steps.options import read_options
-from pymc_sdemem.steps.planning import choose_fit, measure_variances
-from pymc_sdemem.steps.plans import Plan
-from pymc_sdemem.steps.sampler import Sampler
-from pymc_sdemem.steps.warmup import first_plan
+from pymc_sdemem.moves.noise import estimate_afresh
+from pymc_sdemem.warmup.covariances import place_anchor
+from pymc_sdemem.warmup.filter_choice import measure_variances
+from pymc_sdemem.warmup.fit_choice import choose_fit
 
 #: Noise raises the elpd's error by about half its variance, for each subject.
 WANTED_VARIANCE = 0.01
 FIRST_DRAWS, MOST_LANES, NEWTON_STEPS = 32, 2**14, 6
 
 
-def _precise_plan(sampler: Sampler, positions: np.ndarray) -> Plan:
+def _precise_plan(sampler: IAPMSampler, positions: np.ndarray) -> Plan:
     """Raise the effect draws or the particles, whichever helps more, until the noise is small."""
     options = sampler.options
-    plan = first_plan(options)._replace(
-        searching=False, effect_draws=options.effect_draws or FIRST_DRAWS
-    )
-    sampler.configure(plan)
+    plan = sampler.first_plan()._replace(effect_draws=options.effect_draws or FIRST_DRAWS)
+    sampler.check_plan(plan)
     plan, trials = choose_fit(sampler, plan, positions), positions[:: 1 + len(positions) // 5]
     plan = plan._replace(iterations=max(NEWTON_STEPS, plan.iterations) if plan.iterations else 0)
 
     def noise(each: Plan) -> tuple[float, Plan]:
-        return float(measure_variances(sampler, each, trials).max()), each
+        return float(measure_variances(sampler, sampler.make_estimator(each), trials).max()), each
 
     variance, plan = noise(plan)
     if variance > WANTED_VARIANCE and not options.proposal:
@@ -67,15 +65,18 @@ class IntegratedLikelihood:
     """
 
     def __init__(self, target: Target, positions: np.ndarray, seed: Any, **options: Any) -> None:
-        self._sampler = sampler = Sampler(target, read_options("IAPM", **options), 1)
-        sampler.seed(np.random.default_rng(seed))
+        sampler = IAPMSampler(target, IAPMSampler.read_options(**options), Runtime())
+        sampler.runtime.seed(np.random.default_rng(seed))
         spread = positions.std(0)
-        place_anchor(sampler.integrated, positions.mean(0), np.where(spread > 1e-12, spread, 0.3))
+        place_anchor(sampler.fitted, positions.mean(0), np.where(spread > 1e-12, spread, 0.3))
         sampler.configure(_precise_plan(sampler, positions[::5]))
+        self._sampler = sampler
 
     def estimate(self, position: np.ndarray) -> np.ndarray:
         """Estimate each unit's log-likelihood at a posterior draw."""
         sampler = self._sampler
         if sampler.plan.iterations:  # The draw's own effects are near the mode, even in a funnel.
-            sampler.integrated.anchor.centre[:] = position[sampler.integrated.index]
-        return sampler.estimate_afresh(position).loglik.copy()
+            sampler.fitted.anchor.centre[:] = position[sampler.fitted.index]
+        sampler.state.position[:] = position
+        estimate_afresh(sampler.estimator, sampler.state, sampler.runtime.rng)
+        return sampler.state.loglik.copy()

@@ -6,9 +6,8 @@ import pytest
 
 import pymc_sdemem as sd
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.moves.density import evaluate_prior
-from pymc_sdemem.steps.options import read_options
-from pymc_sdemem.steps.sampler import Sampler
+from pymc_sdemem.moves.prior import Prior, evaluate_prior
+from pymc_sdemem.moves.state import State
 from pymc_sdemem.tracing import unrolled
 from tests.models import panel_of, toy_frame
 
@@ -73,10 +72,10 @@ def test_the_compiled_prior_is_pymcs(case, unrolls, monkeypatch):
     (model, target), rng = build(case), np.random.default_rng(0)
     others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv.name != "y"]
     logp = model.compile_logp(others, mode="FAST_COMPILE")
-    chain, differences = Sampler(target, read_options("CWPM"), 1).chain, []
+    prior, state, differences = Prior(target), State(target), []
     for _ in range(5):
-        chain.probe.position[:] = rng.normal(size=len(target.start))
-        evaluate_prior(chain.prior, chain.probe)
-        point = target.update(model.initial_point(), chain.probe.position)
-        differences.append(chain.probe.shared_logp + chain.probe.unit_logp.sum() - logp(point))
+        state.position[:] = rng.normal(size=len(target.start))
+        evaluate_prior(prior, state)
+        point = target.update(model.initial_point(), state.position)
+        differences.append(state.shared_logp + state.unit_logp.sum() - logp(point))
     assert np.ptp(differences) < 1e-10

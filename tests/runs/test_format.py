@@ -1,5 +1,6 @@
-"""Format 1 stays readable. The folders `format1*` are never to be regenerated or edited."""
+"""Every format stays readable. The folders `format*` are never to be regenerated or edited."""
 
+import copy
 import hashlib
 import json
 import shutil
@@ -9,11 +10,17 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 
 import pymc_sdemem as sd
 from pymc_sdemem.compat import get_group
 from pymc_sdemem.runs import sample
+from pymc_sdemem.runs.archive import unpack
+from pymc_sdemem.runs.checkpoint import Checkpoint
+from pymc_sdemem.steps import snapshots
+from pymc_sdemem.warmup.schedule import WarmUp
 from tests.models import panel_of
+from tests.runs import cases, stopped
 from tests.runs.walk import Walk
 
 FIXTURE = Path(__file__).with_name("format1")
@@ -82,7 +89,7 @@ def test_a_particle_steps_fixture_opens_and_extends(step, tmp_path, iterations_r
 def test_the_files_are_as_documented(tmp_path):
     fixture_call(2, tmp_path)
     fixture_call(4, tmp_path)
-    for folder in (FIXTURE, tmp_path):
+    for version, folder in enumerate([FIXTURE, tmp_path], 1):
         assert sorted(path.name for path in folder.iterdir()) == [
             "draws-000001.npz",
             "draws-000002.npz",
@@ -92,10 +99,111 @@ def test_the_files_are_as_documented(tmp_path):
             "state-000002.npz",
         ]
         manifest = json.loads((folder / "manifest.json").read_text())
-        assert (manifest["format"], manifest["version"]) == ("pymc-sdemem checkpoint", 1)
+        assert (manifest["format"], manifest["version"]) == ("pymc-sdemem checkpoint", version)
         newest = hashlib.sha256((folder / "draws-000002.npz").read_bytes()).hexdigest()
         assert manifest["sha256"]["draws"] == newest
         for path in folder.glob("*.npz"):
             with np.load(path, allow_pickle=False) as archive:
                 assert json.loads(archive["index"].tobytes())
                 assert all(archive[name].dtype.kind in "biuf" for name in archive)
+
+
+def copy_of(case, tmp_path):
+    return shutil.copytree(FIXTURE.with_name(f"format1_stopped_{case}"), tmp_path / "fit")
+
+
+def saved_rates(folder):
+    """Each chain's saved values of `rate`, warm-up included."""
+    with Checkpoint(folder) as checkpoint:
+        return {draws.chain: draws.values["rate"] for draws in checkpoint.read_draws()}
+
+
+def assert_begins_with(idata, saved):
+    groups = [get_group(idata, name)["rate"] for name in ("warmup_posterior", "posterior")]
+    for chain, values in saved.items():
+        np.testing.assert_array_equal(np.concatenate(groups, 1)[chain, : len(values)], values)
+
+
+def arrays_in(value):
+    if isinstance(value, dict | list):
+        items = value.values() if isinstance(value, dict) else value
+        return [array for item in items for array in arrays_in(item)]
+    return [value] if isinstance(value, np.ndarray) else []
+
+
+@pytest.mark.filterwarnings("error:This release cannot use")
+@pytest.mark.parametrize("case", stopped.STEPS)
+def test_format_1_opens_whole_wherever_its_chains_stopped(
+    case, tmp_path, iterations_run, monkeypatch
+):
+    folder, restored = copy_of(case, tmp_path), []
+    saved, positions = saved_rates(folder), unpack((folder / "state-000001.npz").read_bytes())
+
+    def recording(warm_up, snapshot):
+        snapshots.restore_snapshot(warm_up, snapshot)
+        progress = snapshots.Progress(**snapshot["progress"])
+        restored.append(copy.deepcopy(snapshots.take_snapshot(warm_up, progress)))
+
+    monkeypatch.setattr("pymc_sdemem.steps.base.restore_snapshot", recording)
+    idata, end = stopped.call(case, folder, stopped.DRAWS + 2), stopped.STOPS[0] + 2
+    assert iterations_run == [(c, i) for c, at in enumerate(stopped.STOPS) for i in range(at, end)]
+    assert_begins_with(idata, saved)
+    assert json.loads((folder / "manifest.json").read_text())["version"] == 2
+
+    for position, new in zip(positions[:3], restored, strict=True):
+        old = position["state"][0]["fields"]["snapshot"]
+        # Only the saved position, noise, filter and fits give the saved estimate again.
+        loglik = new["tuning"]["density"]["loglik"]
+        np.testing.assert_allclose(loglik, old["chain"]["state.loglik"], rtol=1e-6)
+        wanted = [old["search"]["steps"], old["chain"]["effects.factor"]]
+        if not old["plan"]["searching"]:
+            fields = "centre factor share" + " sums products" * (not old["draws"])
+            wanted = [
+                value
+                for name, value in old["chain"].items()
+                if name.split(".")[1] in fields.split() and value.size
+                if not ("kept.centre" in old["chain"] and name.startswith("effects"))
+            ]
+            wanted += [old["chain"]["block0.weight"], old["chain"]["block0.gain"]]
+        kept = arrays_in(new["tuning"]["learnt"])
+        assert all(any(np.array_equal(each, array) for array in kept) for each in wanted)
+
+
+def test_a_folder_of_format_1_that_is_only_read_stays_as_it_is(tmp_path):
+    folder = shutil.copytree(FIXTURE.with_name("format1_cwpm"), tmp_path / "fit")
+    before = cases.snapshot(folder)
+    particle_call(sd.CWPM, 2, folder)
+    assert cases.snapshot(folder) == before
+
+
+@pytest.mark.parametrize("case", ["mpm", "beside_nuts"])
+def test_tuning_of_another_version_is_done_again_and_not_recorded(
+    case, tmp_path, iterations_run, monkeypatch
+):
+    folder, tuned = copy_of(case, tmp_path), []
+    saved, iterate = saved_rates(folder), WarmUp.iterate
+    monkeypatch.setattr(snapshots, "TUNING_VERSION", snapshots.TUNING_VERSION + 1)
+    monkeypatch.setattr(WarmUp, "iterate", lambda self: (tuned.append(self), iterate(self)))
+    with pytest.warns(UserWarning, match="tuned again from its saved position") as caught:
+        idata = stopped.call(case, folder, 12)
+    assert sum("tuned again" in str(each.message) for each in caught) == 3
+    assert_begins_with(idata, saved)
+    end = stopped.TUNE + 12
+    assert iterations_run == [(c, i) for c, at in enumerate(stopped.STOPS) for i in range(at, end)]
+    # The finished chain had a whole warm-up again, though it ran no iteration of warm-up.
+    assert tuned.count(tuned[0]) >= stopped.TUNE
+    assert (get_group(idata, "posterior")["rate"][:, stopped.DRAWS :].std("draw") > 0).all()
+    again = stopped.call(case, folder, 12)
+    xr.testing.assert_equal(get_group(again, "posterior"), get_group(idata, "posterior"))
+
+
+def test_the_record_keeps_its_names(tmp_path):
+    particle_call(sd.MPM, 2, tmp_path)
+    with Checkpoint(tmp_path) as checkpoint:
+        fields = checkpoint.read_positions()[0].state[0]["fields"]
+    snapshot = fields["snapshot"]
+    assert fields.keys() == {"rng", "tune", "snapshot"}
+    assert snapshot.keys() == {"position", "noise", "progress", "tuning"}
+    assert snapshot["progress"].keys() == {"warm_up_iterations", "draws", "draws_unmoved"}
+    noise = "keys buffers stored_normals stored_uniforms effect_uniforms chosen_draws"
+    assert snapshot["noise"].keys() == set(noise.split())

@@ -170,8 +170,8 @@ def test_damage(folder, name, damage):
 
 def test_a_later_format(folder):
     manifest = folder / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
-    assert_refused(folder, "has format 2.*Upgrade")
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 3}))
+    assert_refused(folder, "has format 3.*Upgrade")
 
 
 @pytest.mark.parametrize("name", ["results.csv", "manifest.json", "origin.npz"])

@@ -9,14 +9,16 @@ import pymc as pm
 import pytest
 
 import pymc_sdemem as sd
+from pymc_sdemem.algorithms.cwpm import cwpm_sweep
+from pymc_sdemem.algorithms.mpm import MPMMoves, MPMSampler
 from pymc_sdemem.moves import importance
-from pymc_sdemem.moves.density import estimate_given_effects
-from pymc_sdemem.moves.noise import propose_noise
-from pymc_sdemem.moves.paths import draw_path, slice_observation_parameters
-from pymc_sdemem.moves.state import NO_UNIT, Chain
-from pymc_sdemem.moves.sweeps import marginal_sweep
+from pymc_sdemem.moves.estimator import estimate
+from pymc_sdemem.moves.noise import NO_UNIT, propose_noise
+from pymc_sdemem.moves.observation import update_observation_parameters
+from pymc_sdemem.moves.paths import draw_path
+from pymc_sdemem.moves.random import Stream
+from pymc_sdemem.moves.state import State
 from pymc_sdemem.native.routines import routine
-from pymc_sdemem.steps import sampler
 from tests.models import MEDIANS, fit, posterior_of, toy_model, toy_posterior
 from tests.oracles import MOST_ERRORS, chain_error, moment_scores
 
@@ -74,17 +76,17 @@ def test_it_stays_exact_beside_nuts_on_the_hyperparameters(step, options, order)
 
 
 @routine
-def printed_mixed_sweep(chain: Chain) -> None:
+def printed_mixed_sweep(moves: MPMMoves, state: State, rng: Stream) -> None:
     """The paper's order: the path is stale by the time that it is used, and the noise is kept."""
-    draw_path(chain)
-    marginal_sweep(chain)
-    slice_observation_parameters(chain)
-    propose_noise(chain, chain.current, NO_UNIT, 1.0)
-    estimate_given_effects(chain, chain.current)
+    draw_path(moves.estimator, state, rng)
+    cwpm_sweep(moves.marginal, state, rng)
+    update_observation_parameters(moves.observation, state, rng)
+    propose_noise(moves.estimator, state, NO_UNIT, 1.0, rng)
+    estimate(moves.estimator, state, rng)
 
 
 def test_mpm_in_the_printed_order_fails(monkeypatch):
-    monkeypatch.setitem(sampler.SWEEPS, "MPM", printed_mixed_sweep)
+    monkeypatch.setattr(MPMSampler, "sweep", printed_mixed_sweep)
     assert worst_score(sd.MPM(model=model(), correlation="block", **NOISY)) > MOST_ERRORS
 
 
@@ -97,5 +99,5 @@ def test_iapm_without_the_prior_factor_fails(monkeypatch, tmp_path):
     (tmp_path / "mutant.py").write_text(source.replace(factor, "pass"))
     spec = importlib.util.spec_from_file_location("mutant", tmp_path / "mutant.py")
     spec.loader.exec_module(mutant := importlib.util.module_from_spec(spec))
-    monkeypatch.setattr(sampler, "estimate_over_effects", mutant.estimate_over_effects)
+    monkeypatch.setattr(importance, "estimate_over_effects", mutant.estimate_over_effects)
     assert worst_score(sd.IAPM(model=model(), **NOISY | DRAWS)) > MOST_ERRORS

@@ -6,60 +6,61 @@ from scipy import stats
 
 import pymc_sdemem as sd
 from examples.tumour_growth import build_model, simulate_study
-from pymc_sdemem.moves.density import total_logp
+from pymc_sdemem.algorithms.base import Runtime
+from pymc_sdemem.moves.blocks import CARRYING, MARGINAL
 from pymc_sdemem.moves.mixture import propose_from_mixture
+from pymc_sdemem.moves.proposals import FORMS, FREEDOM, ONE_AXIS, SIZES
 from pymc_sdemem.moves.shared import weigh_proposal
-from pymc_sdemem.moves.standard import FREEDOM
-from pymc_sdemem.moves.state import CARRYING, ONE_AXIS, PLAIN, copy_state
-from pymc_sdemem.steps.groups import SHAPES
-from pymc_sdemem.steps.mixtures import fit_mixture
-from pymc_sdemem.steps.sampler import Sampler
-from pymc_sdemem.steps.warmup import WarmUp, first_plan
+from pymc_sdemem.moves.state import copy_state, total_logp
+from pymc_sdemem.warmup.mixtures import fit_mixture
+from pymc_sdemem.warmup.schedule import WarmUp
 from tests.oracles import MOST_ERRORS
 
 
 def warmed_up(method):
     step = method(model=build_model(simulate_study(4, 120), substeps=2), sweeps=3, proposal="mdb")
-    sampler = Sampler(step._target, step._options, 1)
-    sampler.seed(np.random.default_rng(0))
-    warm_up = WarmUp.begin(sampler, step._target.start)
+    sampler = step.algorithm(step._target, step._options, Runtime())
+    sampler.runtime.seed(np.random.default_rng(0))
+    warm_up = WarmUp(sampler)
+    warm_up.begin(step._target.start)
     for _ in range(400):
-        warm_up.iterate(sampler)
+        warm_up.iterate()
     return sampler
 
 
 @pytest.mark.parametrize(
     ("method", "kind", "name"),
-    [(sd.CWPM, CARRYING, "sigma"), (sd.CWPM, CARRYING, "sigma_x0"), (sd.IAPM, PLAIN, "sigma")],
+    [(sd.CWPM, CARRYING, "sigma"), (sd.CWPM, CARRYING, "sigma_x0"), (sd.IAPM, MARGINAL, "sigma")],
 )
 def test_a_scale_below_rounding_is_no_trap(method, kind, name):
     """The marginal likelihood levels off as a scale falls, so the prior's Jacobian decides."""
     sampler = warmed_up(method)
-    chain, target = sampler.chain, sampler.target
-    assert total_logp(chain.current) > -np.inf
+    state, proposed, target = sampler.state, sampler.state.blank(), sampler.target
+    move, rng = sampler.moves.shared, sampler.runtime.rng
+    assert total_logp(state) > -np.inf
     for log_scale in np.arange(-30.0, -80.0, -0.1):
-        copy_state(chain.proposed, chain.current)
-        chain.proposed.position[target.bounds[target.labels.index(name)]] = log_scale
-        assert weigh_proposal(chain, kind, 0.0) < log_scale + 10
+        copy_state(proposed, state)
+        proposed.position[target.bounds[target.labels.index(name)]] = log_scale
+        assert weigh_proposal(move, state, proposed, kind, 0.0, rng) < log_scale + 10
 
 
-@pytest.mark.parametrize("rung", np.flatnonzero(SHAPES != ONE_AXIS).tolist())
-def test_a_step_by_a_mixture_keeps_a_normal_target(rung):
+@pytest.mark.parametrize("choice", np.flatnonzero(FORMS != ONE_AXIS).tolist())
+def test_a_step_by_a_mixture_keeps_a_normal_target(choice):
     """The mixture is unlike the target, so that a wrong ratio would show."""
-    step, rng = sd.CWPM(model=build_model(simulate_study(2))), np.random.default_rng(rung)
-    sampler = Sampler(step._target, step._options, 1)
-    sampler.configure(first_plan(step._options))
-    sampler.seed(rng)
-    chain, block = sampler.chain, sampler.chain.blocks[1]
-    at, parts = block.group.index[0], block.mixture.parts.anchor
+    step, rng = sd.CWPM(model=build_model(simulate_study(2))), np.random.default_rng(choice)
+    sampler = step.algorithm(step._target, step._options, Runtime())
+    sampler.runtime.seed(rng)
+    state, block = sampler.state, sampler.blocks[1]
+    at, parts = block.coordinates, block.mixture.components.anchor
+    size, form = float(SIZES[choice]), int(FORMS[choice])
     block.mixture.share[:3] = 0.2, 0.5, 0.3
     parts.centre[1:3, :2] = [[1.0, 0.5], [-1.0, 0.0]]
     parts.factor[1:3, :2, :2] = [[[0.3, 0], [0.2, 0.4]], [[2.0, 0], [-1.0, 0.7]]]
     changes = []
     for x in rng.normal(size=(20_000, len(at))):
-        chain.current.position[at] = x
-        log_ratio = propose_from_mixture(chain, block, rung)
-        y = chain.proposed.position[at]
+        state.position[at] = x
+        log_ratio = propose_from_mixture(block.mixture, size, form, state, sampler.runtime.rng)
+        y = state.position[at]
         chance = np.exp(min(0.0, log_ratio + (x @ x - y @ y) / 2))
         changes.append(chance * np.r_[y - x, y**2 - x**2])
     assert (np.abs(stats.ttest_1samp(changes, 0).statistic) < MOST_ERRORS).all()

@@ -10,7 +10,7 @@ import pytest
 
 import pymc_sdemem as sd
 from pymc_sdemem.kernels import factory
-from pymc_sdemem.steps import fits
+from pymc_sdemem.moves import laplace
 from tests.models import STEPS, fit, posterior_of, toy_frame, toy_model
 
 SCRIPT = """
@@ -60,7 +60,7 @@ def test_a_pickled_step_carries_on_exactly(step, when):
         if iteration == 250:
             step.stop_tuning()
         point, _ = step.step(point)
-    assert when < 250 or any(block.mixture.share.any() for block in step._running[0].chain.blocks)
+    assert when < 250 or any(block.mixture.share.any() for block in step._running[0].sampler.blocks)
     copy, other = cloudpickle.loads(cloudpickle.dumps(step)), point
     for _ in range(30):
         (point, stats), (other, other_stats) = step.step(point), copy.step(other)
@@ -71,12 +71,14 @@ def test_a_pickled_step_carries_on_exactly(step, when):
 @pytest.mark.parametrize(("step", "subjects"), [(sd.CWPM, 160), (sd.IAPM, 40), (sd.MPM, 40)])
 def test_threads_do_not_change_the_draws_before_or_after_a_fork(step, subjects, monkeypatch):
     monkeypatch.setattr(factory, "WORK_PER_THREAD", 1)
-    monkeypatch.setattr(fits, "UNITS_PER_THREAD", 1)
+    monkeypatch.setattr(laplace, "UNITS_PER_THREAD", 1)
     model, results = toy_model(toy_frame(subjects)), []
     for threads, cores in (1, 1), (3, 1), (2, 2):
         own = step(model=model, threads=threads, particles=8, sweeps=1)
         results.append(posterior_of(fit(model, own, 10, 20, chains=2, cores=cores)))
-        assert cores == 2 or len(own._running[0].chain.bank.filters[0].tiles) == threads
-        assert cores == 2 or len(own._running[0].chain.effects_prior.desks) == threads
+        if cores == 1:
+            sampler = own._running[0].sampler
+            assert len(sampler.estimator.filters.filters[0].tiles) == threads
+            assert len(sampler.make_laplace("none", 1).workspaces) == threads
     assert results[0].equals(results[1])
     assert results[0].equals(results[2])

@@ -1,0 +1,272 @@
+"""What every algorithm offers to warm-up and to PyMC's side."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from pymc_sdemem.algorithms.options import Options, read_common_options, read_correlation
+from pymc_sdemem.algorithms.roles import Roles
+from pymc_sdemem.algorithms.work import Costs, count_costs
+from pymc_sdemem.kernels.factory import Settings, check_memory
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.blocks import LANGEVIN, Block
+from pymc_sdemem.moves.estimator import Estimator, estimate
+from pymc_sdemem.moves.groups import Fit, Group
+from pymc_sdemem.moves.laplace import Laplace, can_fit
+from pymc_sdemem.moves.mixture import Mixture
+from pymc_sdemem.moves.noise import EVERY_UNIT, NO_UNIT, Correlation, hold_noise
+from pymc_sdemem.moves.prior import evaluate_prior
+from pymc_sdemem.moves.proposals import StepSizes
+from pymc_sdemem.moves.random import Stream
+from pymc_sdemem.moves.shared import SharedMove
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.moves.subjects import SubjectMove
+from pymc_sdemem.moves.surrogates import KALMAN_SURROGATES
+from pymc_sdemem.moves.tallies import Tallies
+from pymc_sdemem.native.routines import address_of, call, routine
+from pymc_sdemem.native.threads import make_thread_pool
+
+
+class Plan(NamedTuple):
+    """The choices that decide which filters and fits are built. Warm-up makes them."""
+
+    proposal: str
+    particles: int
+    effect_draws: int
+    surrogate: str  # a key of `SURROGATES`, or "none"
+    iterations: int  # of Newton's method
+
+
+class Runtime:
+    """One chain's threads, random numbers and tallies."""
+
+    def __init__(self, threads: int = 1) -> None:
+        self.pool, self.rng, self.tallies = make_thread_pool(threads), Stream(), Tallies()
+
+    def seed(self, generator: np.random.Generator) -> None:
+        """Start a new stream of random numbers, and new tallies."""
+        self.rng.key, self.rng.counter = int(generator.integers(2**63)), 0
+        self.tallies.reset()
+
+
+@routine
+def repeat_sweep(sweep: int, moves: int, state: State, rng: Stream, count: int) -> None:
+    """Run the sweep at one address on the moves at another."""
+    for _ in range(count):
+        call(sweep, (moves, state, rng))
+
+
+class Sampler(ABC):
+    """One chain of an algorithm, in this process. Call `configure` before moving it.
+
+    An algorithm defines `name`, `sweep`, `blocks` and `make_moves`. The other members have defaults
+    for one that keeps the effects in its state and filters each subject once.
+    """
+
+    name: ClassVar[str]
+    #: The routine ``sweep(moves, state, rng)``, whose first argument `make_moves` makes.
+    sweep: ClassVar[Callable[..., None]]
+    #: The fewest particles that warm-up may choose.
+    least_particles = 1
+
+    # What `configure` builds.
+    plan: Plan
+    estimator: Estimator
+    laplace: Laplace
+    moves: Any
+    sweep_address: int
+
+    def __init__(self, target: Target, options: Options, runtime: Runtime) -> None:
+        self.target, self.options, self.runtime = target, options, runtime
+        self.roles, self.state = Roles(target), State(target)
+        self.subject_steps = StepSizes(len(target.subjects))
+
+    @classmethod
+    def read_options(cls, correlation: Any = "auto", **others: Any) -> Options:
+        """Check the options that the algorithm allows."""
+        return read_common_options(read_correlation(correlation), **others)
+
+    # What warm-up learns about. It lasts from one plan to the next.
+
+    @cached_property
+    @abstractmethod
+    def blocks(self) -> list[Block]:
+        """The blocks of shared coordinates. The first is the widest, and mixes best."""
+
+    @cached_property
+    def effects(self) -> Group:
+        """The effects that the moves propose."""
+        return self.roles.by_unit(self.roles.effects)
+
+    @cached_property
+    def fitted(self) -> Group:
+        """The effects to which the plan's Laplace fit applies."""
+        return self.effects
+
+    @cached_property
+    def regions(self) -> Mixture:
+        """The regions of the shared coordinates, each with one of `region_fits`."""
+        return self.blocks[0].mixture if self.blocks else Mixture(np.zeros(0))
+
+    @cached_property
+    def region_fits(self) -> list[Fit]:
+        """Where the fit of `fitted` starts from, in each region."""
+        return [Fit(*self.fitted.index.shape) for _ in self.regions.share]
+
+    def other_groups(self) -> dict[str, Group]:
+        """Name the groups with an anchor to learn, apart from the blocks'."""
+        return {"effects": self.effects}
+
+    def groups(self) -> list[Group]:
+        """List all the groups with an anchor to learn."""
+        groups = [*self.other_groups().values(), *(block.group for block in self.blocks)]
+        return [group for group in groups if group.width]
+
+    def learnt(self) -> dict[str, Any]:
+        """Name all that warm-up learns, for saving."""
+        return {
+            "blocks": self.blocks,
+            "subject_steps": self.subject_steps,
+            "groups": {name: group for name, group in self.other_groups().items() if group.width},
+            "region_fits": self.region_fits,
+        }
+
+    # What warm-up may choose.
+
+    def first_plan(self) -> Plan:
+        """Return the plan to start from."""
+        particles = self.options.particles or self.least_particles
+        return Plan(self.options.proposal or "guided", particles, 1, "kalman", 1)
+
+    def free_counts(self) -> dict[str, int]:
+        """Name the counts of a plan that are left to warm-up, with the least of each."""
+        return {} if self.options.particles else {"particles": self.least_particles}
+
+    @property
+    def fixed_fit(self) -> tuple[str, int] | None:
+        """The plan's surrogate and iterations, if the options fix them."""
+        return None
+
+    def check_plan(self, plan: Plan) -> None:
+        """Raise a ``ValueError`` if a plan needs too much memory."""
+        for problem in self.target.problems:
+            check_memory(problem, self.filter_settings(plan))
+
+    def count_costs(self, plan: Plan) -> Costs:
+        """Count the work of the moves' parts."""
+        settings = self.filter_settings(plan)
+        return count_costs(self.target, settings, self.fitted, plan.surrogate, plan.iterations)
+
+    def fixed_work(self, plan: Plan, costs: Costs) -> float:
+        """Count the work of a sweep, apart from its blocks."""
+        return costs.subject_move(self.leap_rate) if self.needs_subject_move else 0.0
+
+    # Putting a plan into effect.
+
+    def configure(self, plan: Plan) -> None:
+        """Build a plan's filters, fits and moves. The position stays; the noise must be drawn."""
+        self.check_plan(plan)
+        self.plan, self.estimator, position = plan, self.make_estimator(plan), self.state.position
+        self.laplace = self.make_effects_laplace(plan)
+        self.state = State(self.target, self.effects.width, self.estimator.lattice.shape)
+        self.state.position[:] = position
+        self.moves, self.sweep_address = self.make_moves(), address_of(type(self).sweep)
+
+    @abstractmethod
+    def make_moves(self) -> Any:
+        """Make the struct that holds the moves of `sweep`."""
+
+    def filter_settings(self, plan: Plan) -> Settings:
+        """Describe the estimator's filters. A Crank-Nicolson step needs the noise stored."""
+        stores_noise = self.options.correlation.keep > 0
+        return Settings(plan.proposal, plan.particles, stores_noise=stores_noise)
+
+    def make_estimator(self, plan: Plan) -> Estimator:
+        """Make what gives a state its density under the extended target."""
+        runtime = self.runtime
+        return Estimator(self.target, self.filter_settings(plan), runtime.pool, runtime.tallies)
+
+    def make_trial_estimator(self, plan: Plan) -> Estimator:
+        """Make the estimator by whose variance a plan is judged."""
+        settings = Settings(plan.proposal, plan.particles)
+        return Estimator(self.target, settings, self.runtime.pool, self.runtime.tallies)
+
+    def make_laplace(self, surrogate: str, iterations: int) -> Laplace:
+        """Set up a Laplace fit of `fitted`."""
+        laplace = Laplace(self.target, self.fitted, surrogate, iterations, self.runtime.pool)
+        if surrogate in KALMAN_SURROGATES:
+            laplace.regions, laplace.starts = self.regions, self.region_fits
+        return laplace
+
+    def make_effects_laplace(self, plan: Plan) -> Laplace:
+        """Set up the fit by which the moves propose and carry `effects`."""
+        return self.make_laplace(plan.surrogate, plan.iterations)
+
+    @cached_property
+    def prior_laplace(self) -> Laplace:
+        """The fit of the prior of `effects`."""
+        return Laplace(self.target, self.effects, "none", 1, self.runtime.pool)
+
+    @property
+    def needs_subject_move(self) -> bool:
+        """Whether there are effects to move, or noise that no other move would change."""
+        changes_noise_alone = self.options.correlation == Correlation(EVERY_UNIT, NO_UNIT)
+        return self.effects.width > 0 or changes_noise_alone or not self.blocks
+
+    @property
+    def leap_rate(self) -> float:
+        """The subject move's leaps per sweep."""
+        return self.roles.caution if can_fit(self.effects) else 0.0
+
+    def make_subject_move(self) -> SubjectMove:
+        """Make the move of each unit's effects and noise."""
+        return SubjectMove(
+            self.target,
+            self.estimator,
+            self.laplace,
+            self.options.correlation,
+            steps=self.subject_steps,
+            prior_laplace=self.prior_laplace,
+            leap_rate=self.leap_rate,
+            is_idle=not self.needs_subject_move,
+        )
+
+    def make_shared_move(self) -> SharedMove:
+        """Make the move of the blocks that need the filters."""
+        return SharedMove(
+            self.target,
+            self.estimator,
+            self.laplace,
+            self.options.correlation,
+            blocks=[block for block in self.blocks if block.kind != LANGEVIN],
+            prior_laplace=self.prior_laplace,
+        )
+
+    # Running.
+
+    def run(self, sweeps: int) -> None:
+        """Move the state by that many sweeps."""
+        repeat_sweep(self.sweep_address, self.moves.address, self.state, self.runtime.rng, sweeps)
+
+    def recompute_density(self) -> None:
+        """Give the state its density, from its position and its noise."""
+        hold_noise(self.estimator, self.state, self.runtime.rng)
+        estimate(self.estimator, self.state, self.runtime.rng)
+
+    def adopt(self, position: np.ndarray) -> None:
+        """Carry on, with the same noise, after another step or warm-up has changed something."""
+        moved = self.state.position != position
+        self.state.position[:], self.state.is_fitted = position, False
+        if self.target.structure.reaches_filter[moved].any():
+            self.recompute_density()
+        else:
+            evaluate_prior(self.estimator.prior, self.state)
+
+    def at_work(self) -> AbstractContextManager[None]:
+        """Keep other threads ready, if the filters are large enough to use them."""
+        is_shared = any(len(filter.tiles) > 1 for filter in self.estimator.filters.filters)
+        return self.runtime.pool.at_work() if is_shared else nullcontext()

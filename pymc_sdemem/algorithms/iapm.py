@@ -1,0 +1,215 @@
+"""IAPM: the individual-augmentation pseudo-marginal method (the paper's Algorithms 6 and 7).
+
+Each subject has ``L`` draws ``eta_ml`` of its effects from an importance density ``g``, each with
+its own filter noise and the weight
+
+    w_ml  =  p(eta_ml | phi_eta) Z(y_m | eta_ml, theta, u_ml) / g(eta_ml | theta).
+
+The state is ``theta``, the uniforms ``v_m`` behind the draws, the noise ``u_m``, and the choice
+``k_m`` of one draw. The extended target is
+
+    pi(theta, v, u, k)  ~  p(theta)  prod_m  (w_{m, k_m} / L) p(v_m) p(u_m).
+
+Summing over ``k`` gives the mean weight, which is unbiased for ``p(y_m | theta)``, so ``theta`` has
+its marginal posterior. The chosen draws, which the position holds, have the effects' posterior.
+Effects that `integrate` leaves out stay in the state beside ``theta``, as in CWPM.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_sdemem.algorithms.base import Plan, Sampler
+from pymc_sdemem.algorithms.options import CORRELATIONS, Options, choice, count, is_auto
+from pymc_sdemem.algorithms.roles import distinct, with_whole
+from pymc_sdemem.algorithms.work import Costs
+from pymc_sdemem.kernels.factory import MAX_BYTES, Settings
+from pymc_sdemem.moves.blocks import MARGINAL, Block
+from pymc_sdemem.moves.groups import Group
+from pymc_sdemem.moves.importance import ImportanceSampler, estimate_around_effects
+from pymc_sdemem.moves.laplace import Laplace
+from pymc_sdemem.moves.noise import hold_noise
+from pymc_sdemem.moves.random import Stream
+from pymc_sdemem.moves.shared import SharedMove, update_shared
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.moves.subjects import SubjectMove, update_subjects
+from pymc_sdemem.moves.tails import Tails, choose_tails
+from pymc_sdemem.native.routines import routine
+from pymc_sdemem.native.structs import Struct
+
+FIRST_EFFECT_DRAWS, MAX_EFFECT_DRAWS = 4, 100_000
+#: For each of the paper's importance densities, the surrogate and the steps of Newton's method.
+IMPORTANCE = {"prior": ("none", 2), "laplace-ode": ("ode", 3), "laplace-mdb": ("mdb", 3)}
+
+
+class IAPMMoves(Struct):
+    """The moves of `iapm_sweep`. Their estimator is Algorithm 7, which also draws ``k``."""
+
+    subjects: SubjectMove
+    shared: SharedMove
+
+
+@routine
+def iapm_sweep(moves: IAPMMoves, state: State, rng: Stream) -> None:
+    """Make one iteration of Algorithm 6, after refreshing what a correlated scheme holds in it."""
+    update_subjects(moves.subjects, state, rng)  # v_m and u_m, and any effects that are kept
+    update_shared(moves.shared, state, rng)  # theta
+
+
+@dataclass(frozen=True)
+class IAPMOptions(Options):
+    """The options of the importance sampler, besides the common ones."""
+
+    importance: str | None
+    effect_draws: int | None
+    rqmc: bool
+    integrate: tuple[str, ...] | None
+
+
+class IAPMSampler(Sampler):
+    """A chain of IAPM."""
+
+    name, sweep = "IAPM", iapm_sweep
+    options: IAPMOptions
+    #: The fit that leaps need is of all the effects, and some are integrated out.
+    leap_rate = 0.0
+
+    @classmethod
+    def read_options(
+        cls,
+        correlation: Any = "auto",
+        *,
+        importance: Any = "auto",
+        effect_draws: Any = "auto",
+        rqmc: Any = "auto",
+        integrate: Any = "auto",
+        **others: Any,
+    ) -> IAPMOptions:
+        """Allow no Crank-Nicolson step, since uniforms have none."""
+        if not (isinstance(correlation, str) and correlation in CORRELATIONS):
+            raise ValueError(
+                f"IAPM's `correlation` must be 'auto', 'none' or 'block'; got {correlation!r}."
+            )
+        if not (is_auto(rqmc) or isinstance(rqmc, bool)):
+            raise ValueError(f"`rqmc` must be True, False or 'auto'; got {rqmc!r}.")
+        listed = integrate if isinstance(integrate, list | tuple | set) else [integrate]
+        names = tuple(sorted(str(getattr(each, "name", each)) for each in listed))
+        return IAPMOptions(
+            **vars(super().read_options(correlation, **others)),
+            importance=choice("importance", importance, IMPORTANCE),
+            effect_draws=count("effect_draws", effect_draws, MAX_EFFECT_DRAWS),
+            rqmc=bool(rqmc),
+            integrate=None if is_auto(integrate) else names,
+        )
+
+    @cached_property
+    def integrated(self) -> np.ndarray:
+        """A mask of the effects to integrate out."""
+        target, effects = self.target, self.roles.effects
+        if self.options.integrate is None:
+            return effects
+        mask = np.zeros_like(effects)
+        for name in self.options.integrate:
+            if name not in target.labels:
+                raise ValueError(
+                    f"`integrate` names {name!r}, which is not a free variable. The random effects "
+                    f"are: {target.describe(effects) or 'none'}."
+                )
+            own = target.variable_of == target.labels.index(name)
+            if not effects[own].all():
+                raise ValueError(
+                    f"{name!r} cannot be integrated out: it is not a random effect that belongs to "
+                    "single subjects and is independent between them given the shared parameters."
+                )
+            mask |= own
+        return mask
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """Blocks of all the shared coordinates. Even a hyperparameter changes the estimate."""
+        parts, remote = self.roles.partition(self.roles.shared)
+        return [Block(part, MARGINAL) for part in distinct(with_whole(parts + remote))]
+
+    @cached_property
+    def effects(self) -> Group:
+        """The effects that are kept."""
+        return self.roles.by_unit(self.roles.effects & ~self.integrated)
+
+    @cached_property
+    def fitted(self) -> Group:
+        """The effects that are integrated out. Their Laplace fit is the importance density."""
+        return self.roles.by_unit(self.integrated)
+
+    def other_groups(self) -> dict[str, Group]:
+        """Add the integrated effects."""
+        return super().other_groups() | {"integrated": self.fitted}
+
+    def first_plan(self) -> Plan:
+        """Start with a close fit, since the estimate's variance depends on it."""
+        draws = self.options.effect_draws or FIRST_EFFECT_DRAWS
+        iterations = max(self.roles.newton_limits)
+        return super().first_plan()._replace(effect_draws=draws, iterations=iterations)
+
+    def free_counts(self) -> dict[str, int]:
+        """Add the paper's L."""
+        return super().free_counts() | ({} if self.options.effect_draws else {"effect_draws": 1})
+
+    @property
+    def fixed_fit(self) -> tuple[str, int] | None:
+        """The fit that `importance` names."""
+        return IMPORTANCE[self.options.importance] if self.options.importance else None
+
+    def check_plan(self, plan: Plan) -> None:
+        """Check the memory of the draws too."""
+        super().check_plan(plan)
+        target = self.target
+        needed = 8 * plan.effect_draws * (3 * len(target.owned) + 2 * len(target.param_unit))
+        if needed > MAX_BYTES:
+            raise ValueError(
+                f"{plan.effect_draws:,} effect draws need {needed / 2**30:.1f} GiB, above the "
+                f"limit of {MAX_BYTES / 2**30:g} GiB."
+            )
+
+    def count_costs(self, plan: Plan) -> Costs:
+        """Count the fit, and a prior for each draw, as part of every estimate."""
+        costs = super().count_costs(plan)
+        draws = plan.effect_draws * (costs.prior + 2 * costs.units)
+        return costs._replace(estimate=costs.filters + costs.fit + draws, fit=0.0)
+
+    def filter_settings(self, plan: Plan) -> Settings:
+        """Describe filters with a replicate for each draw."""
+        return Settings(plan.proposal, plan.particles, replicates=plan.effect_draws)
+
+    def make_estimator(self, plan: Plan) -> ImportanceSampler:
+        """Make Algorithm 7."""
+        target, options = self.target, self.options
+        return ImportanceSampler(
+            target,
+            self.filter_settings(plan),
+            self.make_laplace(plan.surrogate, plan.iterations),
+            Tails(choose_tails(target, self.fitted, options.importance, self.roles.is_small)),
+            options.rqmc,
+            self.runtime.tallies,
+        )
+
+    make_trial_estimator = make_estimator
+
+    def make_effects_laplace(self, plan: Plan) -> Laplace:
+        """Propose the kept effects by their anchor alone."""
+        return Laplace(self.target, self.effects, "none", 0, self.runtime.pool)
+
+    def make_moves(self) -> IAPMMoves:
+        """Make the moves of `iapm_sweep`."""
+        return IAPMMoves(subjects=self.make_subject_move(), shared=self.make_shared_move())
+
+    def recompute_density(self) -> None:
+        """Hold the chosen draws at the position's effects, and rebuild the others around them."""
+        hold_noise(self.estimator, self.state, self.runtime.rng)
+        estimate_around_effects(self.estimator, self.state)  # type: ignore[arg-type]
+
+    def adopt(self, position: np.ndarray) -> None:
+        """Recompute the estimate after any change, since the importance density changes too."""
+        self.state.position[:], self.state.is_fitted = position, False
+        self.recompute_density()

@@ -1,0 +1,114 @@
+"""Particle Gibbs with backward sampling (the paper's Algorithm 5).
+
+The target is the posterior of the parameters, the effects and the paths,
+
+    pi(theta, eta, x)  ~  p(theta)  prod_m  p(eta_m | phi_eta) p(x_m, y_m | eta_m, theta),
+
+which a conditional particle filter leaves invariant with any number of particles.
+
+A fine path pins the diffusion's parameters. So the state holds the innovations ``u_m`` from which
+the filter's proposal would make ``x_m``, and the parameters move with those held. After that change
+of variables the target is CWPM's, with ``Z`` the weight of a filter of one particle.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_sdemem.algorithms.base import Plan, Sampler
+from pymc_sdemem.algorithms.cwpm import CWPMMoves, component_blocks, cwpm_sweep, make_cwpm_moves
+from pymc_sdemem.algorithms.options import Options, read_common_options
+from pymc_sdemem.algorithms.work import Costs, filter_work
+from pymc_sdemem.kernels.factory import Settings, check_memory
+from pymc_sdemem.moves.blocks import Block
+from pymc_sdemem.moves.estimator import Estimator
+from pymc_sdemem.moves.filters import FilterSet
+from pymc_sdemem.moves.groups import Group
+from pymc_sdemem.moves.noise import NO_UNIT, Correlation
+from pymc_sdemem.moves.observation import ObservationMove, update_observation_parameters
+from pymc_sdemem.moves.paths import (
+    draw_path,
+    make_conditional_filters,
+    redraw_particles,
+    redraw_path,
+)
+from pymc_sdemem.moves.random import Stream
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.native.routines import routine
+from pymc_sdemem.native.structs import Struct
+
+
+class ParticleGibbsMoves(Struct):
+    """The moves of `particle_gibbs_sweep`."""
+
+    estimator: Estimator  # of one particle
+    conditional: FilterSet
+    observation: ObservationMove
+    given_innovations: CWPMMoves
+
+
+@routine
+def particle_gibbs_sweep(moves: ParticleGibbsMoves, state: State, rng: Stream) -> None:
+    """Make one iteration of Algorithm 5."""
+    draw_path(moves.estimator, state, rng)  # x from u
+    redraw_path(moves.estimator, moves.conditional, state, rng)  # x given theta and eta
+    update_observation_parameters(moves.observation, state, rng)  # sigma given x
+    redraw_particles(moves.estimator, state, rng)  # u from x
+    cwpm_sweep(moves.given_innovations, state, rng)  # eta and theta given u
+
+
+class ParticleGibbsSampler(Sampler):
+    """A chain of particle Gibbs."""
+
+    name, sweep = "ParticleGibbs", particle_gibbs_sweep
+    #: A path moves only as often as another particle beats it.
+    least_particles = 4
+
+    @classmethod
+    def read_options(cls, **options: Any) -> Options:  # type: ignore[override]
+        """Allow two particles or more, and no `correlation`: the innovations are always held."""
+        return read_common_options(Correlation(NO_UNIT, NO_UNIT), least_particles=2, **options)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """CWPM's blocks."""
+        return component_blocks(self, self.roles.shared)
+
+    @cached_property
+    def observation(self) -> Group:
+        """The coordinates that are updated given the paths."""
+        return Group([np.flatnonzero(self.roles.observation)])
+
+    def other_groups(self) -> dict[str, Group]:
+        """Add `observation`."""
+        return super().other_groups() | {"observation": self.observation}
+
+    def filter_settings(self, plan: Plan) -> Settings:
+        """Describe filters of one particle, whose stored noise is the innovations."""
+        return Settings(plan.proposal, 1, paths=True, stores_noise=True)
+
+    def conditional_settings(self, plan: Plan) -> Settings:
+        """Describe the conditional filters, which have the plan's particles."""
+        return Settings(plan.proposal, plan.particles, paths=True)
+
+    def check_plan(self, plan: Plan) -> None:
+        """Check the conditional filters too."""
+        super().check_plan(plan)
+        for problem in self.target.problems:
+            check_memory(problem, self.conditional_settings(plan))
+
+    def make_moves(self) -> ParticleGibbsMoves:
+        """Make the moves of `particle_gibbs_sweep`."""
+        settings, pool = self.conditional_settings(self.plan), self.runtime.pool
+        return ParticleGibbsMoves(
+            estimator=self.estimator,
+            conditional=make_conditional_filters(self.target, settings, pool, self.estimator),
+            observation=ObservationMove(self.estimator, self.observation, self.state),
+            given_innovations=make_cwpm_moves(self),
+        )
+
+    def fixed_work(self, plan: Plan, costs: Costs) -> float:
+        """Add the four moves that pass through the path."""
+        conditional = filter_work(self.target.problems, self.conditional_settings(plan))
+        return super().fixed_work(plan, costs) + 3 * costs.filters + 1.5 * conditional

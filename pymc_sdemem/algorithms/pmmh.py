@@ -1,0 +1,52 @@
+"""PMMH: particle marginal Metropolis-Hastings (the paper's Algorithm 2).
+
+The extended target is CWPM's,
+
+    pi(theta, eta, u)  ~  p(theta)  prod_m  p(eta_m | phi_eta) Z(y_m | eta_m, theta, u_m) p(u_m),
+
+but no use is made of its factors: one proposal changes everything, and is accepted on the product.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_sdemem.algorithms.base import Plan, Sampler
+from pymc_sdemem.algorithms.options import Options, is_auto
+from pymc_sdemem.algorithms.work import Costs
+from pymc_sdemem.moves.blocks import JOINT, Block
+from pymc_sdemem.moves.random import Stream
+from pymc_sdemem.moves.shared import SharedMove, update_shared
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.native.routines import routine
+
+
+@routine
+def pmmh_sweep(joint: SharedMove, state: State, rng: Stream) -> None:
+    """Make one iteration of Algorithm 2."""
+    update_shared(joint, state, rng)  # theta, eta and u together
+
+
+class PMMHSampler(Sampler):
+    """A chain of PMMH."""
+
+    name, sweep = "PMMH", pmmh_sweep
+
+    @classmethod
+    def read_options(cls, correlation: Any = "auto", **others: Any) -> Options:
+        """Allow CWPM's options. The one move must change some noise, so "auto" means "block"."""
+        return super().read_options("block" if is_auto(correlation) else correlation, **others)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """One block of all the shared coordinates, with which the effects move too."""
+        return [Block(np.flatnonzero(self.roles.shared), JOINT)]
+
+    def make_moves(self) -> SharedMove:
+        """Make the move of `pmmh_sweep`."""
+        return self.make_shared_move()
+
+    def fixed_work(self, plan: Plan, costs: Costs) -> float:
+        """Count nothing: the block is the whole sweep."""
+        return 0.0

@@ -1,0 +1,56 @@
+"""Counting the work of the moves, so that tuning never reads a clock."""
+
+from typing import NamedTuple
+
+from pymc_sdemem.kernels.factory import MICROSECOND, Problem, Settings, count_work
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.blocks import CARRYING, JOINT, LANGEVIN, NON_CENTRED, Block
+from pymc_sdemem.moves.groups import Group
+from pymc_sdemem.moves.laplace import can_fit
+from pymc_sdemem.moves.newton import make_stencil
+from pymc_sdemem.moves.surrogates import surrogate_filters
+
+#: Newton's method is counted as settling within this many steps.
+USUAL_ITERATIONS = 3
+
+
+class Costs(NamedTuple):
+    """The work of each thing that moves are made of."""
+
+    prior: float
+    units: float  # of a loop over the units
+    filters: float
+    estimate: float
+    fit: float  # of the Laplace fit of the effects
+    prior_fit: float
+
+    def subject_move(self, leap_rate: float) -> float:
+        """The work of `update_subjects`."""
+        step = self.estimate + self.fit + 2 * self.units
+        return step + leap_rate * (self.estimate + self.prior_fit)
+
+    def block_move(self, block: Block) -> float:
+        """The work of one try of a block."""
+        if block.kind == LANGEVIN:
+            return (2 * block.group.width + 1) * self.prior
+        extra = {CARRYING: self.fit, JOINT: self.fit + self.units, NON_CENTRED: 2 * self.prior_fit}
+        return self.estimate + extra.get(block.kind, 0.0)
+
+
+def filter_work(problems: list[Problem], settings: Settings) -> float:
+    """Count the work of one run of each filter."""
+    return sum(count_work(problem, settings) + MICROSECOND for problem in problems)
+
+
+def count_costs(
+    target: Target, settings: Settings, fitted: Group, surrogate: str, iterations: int
+) -> Costs:
+    """Count for filters with these settings, and for that Laplace fit of a group."""
+    prior = MICROSECOND * ((0.05 if target.addresses[0] else 4.0) + 0.004 * target.outputs)
+    units = 0.1 * MICROSECOND * len(target.subjects)
+    filters, points, fit = filter_work(target.problems, settings), 0, 0.0
+    if can_fit(fitted):
+        points = len(make_stencil(fitted.width))
+        step = points * prior + filter_work(*surrogate_filters(target, surrogate, points))
+        fit = min(iterations, USUAL_ITERATIONS) * (step + 0.15 * MICROSECOND * len(target.subjects))
+    return Costs(prior, units, filters, filters + prior + units, fit, points * prior + 2 * units)

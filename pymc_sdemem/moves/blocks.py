@@ -1,0 +1,57 @@
+"""Blocks of shared coordinates, each with its own proposal and its rate of tries."""
+
+import numpy as np
+
+from pymc_sdemem.moves.groups import Group, spread_of
+from pymc_sdemem.moves.mixture import Mixture
+from pymc_sdemem.moves.proposals import LONGEST_JUMP, SIZES, StepSizes
+from pymc_sdemem.moves.random import Stream, uniform
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.native.routines import helper, routine
+from pymc_sdemem.native.structs import Floats, Struct
+
+#: How a block moves. `shared` describes all but the last, which is `langevin`'s.
+PLAIN, CARRYING, NON_CENTRED, JOINT, MARGINAL, LANGEVIN = range(6)
+
+
+class Block(Struct):
+    """Shared coordinates that are proposed together."""
+
+    kind: int
+    group: Group  # of one row
+    steps: StepSizes
+    mixture: Mixture
+    rate: float  # tries per sweep, which warm-up learns from `jumps`
+    jumps: Floats  # the sum of each coordinate's expected squared jumps
+    saved = ("group", "steps", "mixture", "rate", "jumps")
+
+    def __init__(self, coordinates: np.ndarray, kind: int, sizes: np.ndarray = SIZES) -> None:
+        super().__init__(
+            kind=kind,
+            group=Group([coordinates]),
+            steps=StepSizes(1, sizes),
+            mixture=Mixture(coordinates),
+            rate=1.0,
+            jumps=np.zeros(len(coordinates)),
+        )
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        """The block's places in the position."""
+        return self.group.index[0]
+
+
+@helper
+def draw_tries(block: Block, rng: Stream) -> int:
+    """Draw how often this sweep tries a block: its rate, rounded up or down at random."""
+    return int(block.rate + uniform(rng))
+
+
+@routine
+def note_jumps(block: Block, state: State, proposed: State, probability: float) -> None:
+    """Record how far each coordinate is expected to jump."""
+    if probability > 0.0:
+        for i in range(len(block.jumps)):
+            at = block.group.index[0, i]
+            jump = (proposed.position[at] - state.position[at]) / spread_of(block.group, 0, i)
+            block.jumps[i] += probability * min(jump * jump, LONGEST_JUMP)

@@ -1,0 +1,72 @@
+"""One filter for each of a model's likelihoods, run together."""
+
+import numpy as np
+
+from pymc_sdemem.kernels.factory import Problem, Settings, make_filter, make_noise
+from pymc_sdemem.kernels.filtering import run_filter
+from pymc_sdemem.kernels.layout import Filter, Noise
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.native.routines import copy_into, routine
+from pymc_sdemem.native.structs import Floats2, Struct
+from pymc_sdemem.native.threads import ThreadPool
+
+
+class FilterSet(Struct):
+    """Filters that share one `Noise`, and their results added up by unit.
+
+    There is one for each of `problems`, which by default are the target's.
+    """
+
+    filters: list[Filter]
+    noise: Noise
+    loglik: Floats2  # (replicate, unit)
+
+    def __init__(
+        self,
+        target: Target,
+        settings: Settings,
+        pool: ThreadPool,
+        problems: list[Problem] | None = None,
+    ) -> None:
+        problems, units = target.problems if problems is None else problems, len(target.subjects)
+        super().__init__(
+            filters=[make_filter(problem, settings, pool) for problem in problems],
+            noise=make_noise(units),
+            loglik=np.zeros((settings.replicates, units)),
+        )
+        for stream, filter in enumerate(self.filters):
+            filter.noise, filter.unit, filter.stream = self.noise, target.units[stream], stream
+
+
+@routine
+def load_params(filters: FilterSet, replicate: int, state: State) -> None:
+    """Give one replicate of each filter the state's parameters."""
+    offset = 0
+    for i in range(len(filters.filters)):
+        params = filters.filters[i].params[replicate]
+        copy_into(params, state.params[offset:])
+        offset += params.size
+
+
+@routine
+def add_up_units(filters: FilterSet) -> int:
+    """Collect the filters' results in `loglik`, and return how many particles failed."""
+    loglik, failed = filters.loglik, 0
+    for replicate in range(loglik.shape[0]):
+        for unit in range(loglik.shape[1]):
+            loglik[replicate, unit] = 0.0
+        for i in range(len(filters.filters)):
+            filter = filters.filters[i]
+            for subject in range(len(filter.unit)):
+                loglik[replicate, filter.unit[subject]] += filter.loglik[replicate, subject]
+                failed += filter.failed[replicate, subject]
+    return failed
+
+
+@routine
+def run_filters(filters: FilterSet) -> int:
+    """Run the filters, and return how many particles failed."""
+    for i in range(len(filters.filters)):
+        run_filter(filters.filters[i])
+    return add_up_units(filters)

@@ -1,0 +1,90 @@
+"""The second part of warm-up: windows that double in length, each of which teaches the next."""
+
+import numpy as np
+
+from pymc_sdemem.algorithms.base import Sampler
+from pymc_sdemem.moves.random import Stream
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.native.routines import call, routine
+from pymc_sdemem.native.structs import Floats2, Struct
+from pymc_sdemem.warmup.covariances import Moments, learn_anchor, note_moments
+from pymc_sdemem.warmup.history import LEAST_ROWS, History, effective_draws
+from pymc_sdemem.warmup.mixtures import learn_mixture, learn_region_fits
+from pymc_sdemem.warmup.rates import is_leading, learn_rates
+from pymc_sdemem.warmup.step_sizes import learn_step_sizes
+
+FIRST_LENGTH = 30  # sweeps
+#: A window keeps enough positions to hold about this many units, for choosing the plan.
+KEPT_UNITS = 600
+
+
+class Window(Struct):
+    """The present window, and what has been seen in it."""
+
+    number: int
+    done: int  # sweeps
+    moments: list[Moments]  # for each of the sampler's groups
+    positions: Floats2  # evenly spaced
+    history: History  # which spans windows
+    saved = ("number", "done", "moments", "positions", "history")
+
+    def __init__(self, sampler: Sampler) -> None:
+        kept = np.clip(KEPT_UNITS // len(sampler.target.subjects), 3, 60)
+        super().__init__(
+            moments=[Moments(group) for group in sampler.groups()],
+            positions=np.tile(sampler.state.position, (kept, 1)),
+            history=History(sampler.roles),
+        )
+
+    @property
+    def length(self) -> int:
+        """The sweeps that it is to have."""
+        return FIRST_LENGTH * 2**self.number
+
+    def run(self, sampler: Sampler, sweeps: int) -> None:
+        """Run one iteration of that many sweeps."""
+        state, kept = sampler.state, len(self.positions)
+        watch_sweeps(
+            self, sampler.sweep_address, sampler.moves.address, state, sampler.runtime.rng, sweeps
+        )
+        first, last = (kept * done // self.length for done in (self.done, self.done + sweeps))
+        self.positions[first:last] = state.position
+        self.history.record(state.position, sweeps)
+        self.done += sweeps
+
+    def teach(self, sampler: Sampler) -> None:
+        """Set the sampler's rates, anchors, step sizes and mixtures from what has been seen."""
+        learn_rates(sampler)
+        for moments in self.moments:
+            if not (moments.group is sampler.fitted and sampler.fixed_fit):
+                learn_anchor(moments, self.done)
+            moments.reset(is_robust=self.number >= 2)
+        learn_step_sizes(sampler.subject_steps)
+        for block in sampler.blocks:
+            learn_step_sizes(block.steps)
+            block.jumps[:] = 0.0
+        self._teach_mixtures(sampler)
+        sampler.adopt(sampler.state.position.copy())
+
+    def _teach_mixtures(self, sampler: Sampler) -> None:
+        shared = self.history.shared
+        draws = self.history.values[self.history.recent(0.9), : len(shared)]
+        if len(draws) < LEAST_ROWS:
+            return
+        effective = np.minimum(effective_draws(draws), len(draws))
+        for block in sampler.blocks:
+            own = np.isin(shared, block.coordinates)
+            if is_leading(sampler, block) and 0 < own.sum() == block.group.width:
+                learn_mixture(block, draws[:, own], effective[own].mean())
+        learn_region_fits(sampler)
+
+
+@routine
+def watch_sweeps(
+    window: Window, sweep: int, moves: int, state: State, rng: Stream, count: int
+) -> None:
+    """Do as `repeat_sweep` does, and add each sweep's result to the moments."""
+    for _ in range(count):
+        call(sweep, (moves, state, rng))
+        for i in range(len(window.moments)):
+            note_moments(window.moments[i], state)
