@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.defence import Mixture
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.guide import read, write
 from pymc_sdemem.kernels.interval import Interval
@@ -36,12 +37,17 @@ def normals_kernel(width: int) -> Kernel:
 
 
 def advance_kernel(
-    dynamics: Dynamics, width: int, proposal_name: str, one_particle: bool, keep_path: bool
+    dynamics: Dynamics,
+    width: int,
+    proposal_name: str,
+    one_particle: bool,
+    keep_path: bool,
+    defends: bool,
 ) -> Kernel:
     """Move each particle over one interval, give it any dose, and weigh it at the record.
 
-    With `keep_path` the kernel stores the driving noise, and pinned lanes follow a given one and
-    leave in `Lanes.normals` the normals that would have produced it.
+    With `keep_path` the kernel stores the driving noise. Pinned lanes then follow a given one, and
+    leave in `Lanes.normals` and `Lanes.choice` the random numbers that would have produced it.
     """
     kernel, d, k = Kernel(Lanes, width), dynamics.states, dynamics.noises
     fields = kernel.fields
@@ -50,28 +56,27 @@ def advance_kernel(
         interval = Interval(kernel, dynamics, lane)
         start = mx.take(read(fields.state, lane), d)
         proposal = PROPOSALS[proposal_name](interval, start, one_particle)
+        # In these lanes the normals are the driving noise itself.
+        unguided = fields.pinned[lane] > 0 if keep_path else False
+        if defends:
+            least = fields.defensive_intervals / fields.length[lane].to_float()
+            mixture = Mixture(proposal.doubt, least, fields.choice[lane])
+            unguided = mixture.follows_model | unguided
 
         def euler_step(index: Value, carried: Vector) -> Vector:
-            (squares, volume, exponent), state, memory = (
-                carried[:3],
-                carried[3:][:d],
-                carried[3:][d:],
-            )
+            squares, volume, exponent, *rest = carried
+            state, memory = rest[:d], rest[d:]
             drift, diffusion = interval.coefficients(state, index)
-            mean, noise = (
-                mx.add(state, drift, interval.step),
-                mx.scaled(diffusion, interval.root_step),
-            )
+            mean = mx.add(state, drift, interval.step)
+            noise = mx.scaled(diffusion, interval.root_step)
             information, memory = proposal.expect(Step(index, mean, drift, diffusion), memory)
             twisted = twist(information, noise)
-            z = [fields.normals[index * k + j, lane] for j in range(k)]
-            w = twisted.driving_noise(z)
+            given = [fields.normals[index * k + j, lane] for j in range(k)]
+            w = mx.where(unguided, given, twisted.driving_noise(given))
+            z = mx.where(unguided, twisted.normals(given), given)
             if keep_path:
-                pinned = fields.pinned[lane] > 0
-                w = [select(pinned, a, b) for a, b in zip(z, w, strict=True)]
-                z = [select(pinned, a, b) for a, b in zip(twisted.normals(z), z, strict=True)]
-                for j in range(k):
-                    fields.normals[index * k + j, lane] = z[j]
+                for j, normal in enumerate(mx.where(fields.pinned[lane] > 0, z, given)):
+                    fields.normals[index * k + j, lane] = normal
                     fields.driving[kernel.record, index * k + j, lane] = w[j]
             if information is not None:
                 squares += mx.dot(z, z) - mx.dot(w, w)
@@ -82,6 +87,10 @@ def advance_kernel(
         squares, volume, exponent, *moved = kernel.repeat(interval.substeps, euler_step, carried)
         state = mx.add(interval.if_moved(moved[:d], start), interval.bolus)
         ratio = select(interval.moves, 0.5 * squares + log(volume) + math.log(2) * exponent, 0.0)
+        if defends:
+            ratio = mixture.log_ratio(ratio)
+            if keep_path:
+                _explain_pinned_paths(interval, mixture, ratio)
         increment = fields.weigh_path * ratio + sum(interval.log_densities(state))
         # NaN marks a particle that failed, as opposed to one that the data rule out.
         sound = is_finite(sum(state)) & (increment < math.inf)
@@ -90,6 +99,21 @@ def advance_kernel(
         write(fields.state, state, lane)
 
     return kernel.over_lanes(block)
+
+
+def _explain_pinned_paths(interval: Interval, mixture: Mixture, log_ratio: Value) -> None:
+    """Draw the component that made each pinned path, and leave the numbers that it would use."""
+    kernel, lane = interval.kernel, interval.lane
+    fields, pinned = kernel.fields, kernel.fields.pinned[lane] > 0
+    by_model, choice = mixture.given_path(log_ratio)
+    fields.choice[lane] = select(pinned, choice, mixture.choice)
+
+    def restore(index: Value, carried: Vector) -> Vector:
+        driving, normal = fields.driving[kernel.record, index, lane], fields.normals[index, lane]
+        fields.normals[index, lane] = select(pinned & by_model, driving, normal)
+        return carried
+
+    kernel.repeat(interval.substeps * interval.dynamics.noises, restore, [])
 
 
 def _rescale(product: Value, exponent: Any) -> tuple[Value, Value]:

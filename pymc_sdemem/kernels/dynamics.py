@@ -5,7 +5,27 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pymc_sdemem.kernels.program import Program
+from pymc_sdemem.kernels.program import LEAVES, Program
+
+#: How a value depends on the state.
+CONSTANT, AFFINE, NONLINEAR = range(3)
+
+
+def state_degrees(program: Program) -> list[int]:
+    """Tell how each output depends on the state. What is not plainly affine is `NONLINEAR`."""
+    degrees: list[int] = []
+    for name, *operands in program.instructions:
+        own = [] if name in LEAVES else [degrees[i] for i in operands]
+        if name == "multiply":
+            degree = min(sum(own), NONLINEAR)
+        elif name in ("add", "subtract") or (name, own[1:]) == ("divide", [CONSTANT]):
+            degree = max(own)
+        elif name == "switch" and own[0] == CONSTANT:
+            degree = max(own[1:])
+        else:
+            degree = AFFINE if name == "state" else NONLINEAR if any(own) else CONSTANT
+        degrees.append(degree)
+    return [degrees[i] for i in program.outputs]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,8 +39,9 @@ class Dynamics:
     log_density
         The log density of each channel's observation.
     gaussian
-        For each channel, the residual and the variance of a Gaussian approximation. Proposals
-        use it wherever it is finite; weights never do.
+        For each channel, the residual and the variance of a Gaussian approximation, and a constant
+        that is zero if the density is normal in that residual. Proposals use the approximation
+        wherever it is finite; weights never do.
     """
 
     states: int
@@ -42,6 +63,30 @@ class Dynamics:
         """What tells apart the kernels of different models in one process."""
         programs = self.sde, self.log_density, self.gaussian
         return self.digest, *(symbol for program in programs for symbol in program.callbacks())
+
+    @cached_property
+    def _form_degrees(self) -> list[int]:
+        return state_degrees(self.gaussian)
+
+    def is_gaussian(self, channel: int) -> bool:
+        """Tell whether a channel's error is normal, with a variance that is free of the state."""
+        is_normal = self.gaussian.is_zero(3 * channel + 2)
+        return is_normal and self._form_degrees[3 * channel + 1] == CONSTANT
+
+    def is_linear(self, channel: int) -> bool:
+        """Tell whether a channel's residual is affine in the state."""
+        return self._form_degrees[3 * channel] != NONLINEAR
+
+    @cached_property
+    def has_exact_forms(self) -> bool:
+        """Whether the linearised Gaussian forms are the observations' own densities."""
+        return all(self.is_gaussian(i) and self.is_linear(i) for i in range(self.channels))
+
+    @cached_property
+    def has_linear_sde(self) -> bool:
+        """Whether the drift is affine in the state, and the diffusion free of it."""
+        degrees = state_degrees(self.sde)
+        return NONLINEAR not in degrees and not any(degrees[self.states :])
 
     def split(self, outputs: list[Any]) -> tuple[list[Any], list[list[Any]]]:
         """Split the outputs of `sde` into the drift and the rows of the diffusion."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sdemem.kernels import advance, guide
+from pymc_sdemem.kernels import advance, defence, guide
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.filtering import run_share
 from pymc_sdemem.kernels.layout import KALMAN, MEAN_PATH, PARTICLES, Filter, Lanes, Noise, Tile
@@ -72,6 +72,11 @@ def _tile_systems(problem: Problem, settings: Settings) -> int:
     return max(1, min(systems, TILE_LANES // settings.particles, 16 if keeps_steps else TILE_LANES))
 
 
+def _defends(problem: Problem, settings: Settings) -> bool:
+    is_needed = defence.needs_defence(problem.dynamics, settings.proposal, settings.particles)
+    return is_needed and settings.method == PARTICLES
+
+
 def count_work(problem: Problem, settings: Settings) -> float:
     """Count the work of one run, in additions per lane."""
     dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
@@ -88,7 +93,12 @@ def count_work(problem: Problem, settings: Settings) -> float:
     step = sde + 10 + (settings.proposal != "euler") * twist + extra[settings.proposal]
     step += 70 * k * (settings.method == PARTICLES)
     record = 60 + dynamics.log_density.cost() + 800 * (settings.particles > 1)
-    kalman = problem.substeps * (sde + 5 * d**3) + 2 * record
+    # Weighing an observation's two modes takes about eight evaluations of its density.
+    is_gaussian = all(map(dynamics.is_gaussian, range(dynamics.channels)))
+    judging = 0 if is_gaussian else 8 * (30 + dynamics.log_density.cost())
+    kalman = problem.substeps * (sde + 5 * d**3) + 2 * record + judging
+    if _defends(problem, settings):
+        record += 150 + judging * (settings.proposal != "guided")
     if settings.method == KALMAN:
         return kalman * lane_records(1)
     work = (problem.substeps * step + record) * lane_records(settings.particles)
@@ -105,6 +115,7 @@ def count_bytes(problem: Problem, settings: Settings) -> tuple[int, int]:
     """Count the stored noise, and one thread's working memory."""
     dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
     normals, longest = problem.substeps * dynamics.noises + 1, int(np.diff(problem.start).max())
+    normals += _defends(problem, settings)
     stored = 2 * int(problem.start[-1]) * settings.particles * normals * settings.stores_noise
     per_lane = (normals + dynamics.states + 2) * (1 + longest * settings.paths) + dynamics.params
     guide_entries = longest * problem.substeps * guide.entries(dynamics.states)[1]
@@ -140,6 +151,7 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
     narrow, wide = _width(per_tile), _width(per_tile * count)
     threads = count_threads(problem, settings, pool.threads) if pool else 1
     normals, noisy = problem.substeps * dynamics.noises, dynamics.noisy_states()
+    defends, is_guided = _defends(problem, settings), settings.proposal == "guided"
     filter = Filter(
         run_share=address_of(run_share),
         tiles=[_make_tile(problem, settings) for _ in range(threads)],
@@ -148,6 +160,8 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
         noises=dynamics.noises,
         tile_systems=per_tile,
         threshold=settings.threshold,
+        defends=defends,
+        lookahead_share=defence.LOOKAHEAD_SHARE * (defends and is_guided),
         multinomial=settings.paths,
         sort_state=noisy[0] if noisy else 0,
         backward_sampling=len(noisy) == dynamics.states == dynamics.noises,
@@ -165,11 +179,11 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
         filter.kalman = _kernel(guide.kalman_kernel, dynamics, narrow, False)
         return filter
     filter.fill_normals = _kernel(advance.normals_kernel, min(wide, 8))
-    alone = settings.proposal == "guided" and count == 1
+    alone = is_guided and count == 1
     filter.advance = _kernel(
-        advance.advance_kernel, dynamics, wide, settings.proposal, alone, settings.paths
+        advance.advance_kernel, dynamics, wide, settings.proposal, alone, settings.paths, defends
     )
-    if settings.proposal == "guided":
+    if is_guided:
         filter.kalman = _kernel(guide.kalman_kernel, dynamics, narrow, True)
         filter.backward = _kernel(guide.backward_kernel, dynamics, narrow)
     if settings.paths:
@@ -180,6 +194,7 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
     if settings.stores_noise:
         filter.stored_normals = np.zeros((2, records, count, normals))
         filter.stored_uniforms = np.zeros((2, records, count))
+        filter.stored_choices = np.zeros((2, records, count * defends))
     return filter
 
 
@@ -205,12 +220,13 @@ def _make_tile(problem: Problem, settings: Settings) -> Tile:
         "table": problem.table,
         "substeps": problem.substeps,
         "weigh_path": settings.method != MEAN_PATH,
+        "defensive_intervals": defence.defensive_intervals(count),
         "step_guide": _aligned(guided * problem.substeps, step_entries, narrow),
         "record_guide": _aligned(guided, record_entries, narrow),
     }
 
     def lanes(size: int, **extra: np.ndarray) -> Lanes:
-        vectors = ("first_row", "length", "key", "pinned", "increment", "lookahead")
+        vectors = ("first_row", "length", "key", "choice", "pinned", "increment", "lookahead")
         heights = {"params": dynamics.params, "state": d, "coefficients": d + d * dynamics.noises}
         arrays = {name: _aligned(height, size) for name, height in heights.items()}
         return Lanes(**shared, **{name: _aligned(size) for name in vectors}, **arrays, **extra)

@@ -12,6 +12,7 @@ from pymc_sdemem.kernels.smoothing import draw_paths
 from pymc_sdemem.kernels.tiles import (
     count_active,
     count_tiles,
+    draw_choices,
     draw_normals,
     draw_uniforms,
     load_tile,
@@ -27,8 +28,9 @@ def _run_kalman(filter: Filter, tile: Tile) -> None:
     for record in range(lanes.length[0]):
         active = count_active(tile, record, active)
         call(filter.kalman, (lanes, record, active))
-        for system in range(active if filter.method == KALMAN else 0):
-            tile.total[system] += lanes.increment[system]
+        if filter.method == KALMAN:
+            for system in range(active):
+                tile.total[system] += lanes.increment[system]
 
 
 @routine
@@ -47,6 +49,20 @@ def _log_mean_weight(tile: Tile, first: int, count: int) -> float:
         tile.weight[i] = tile.log_weight[first + i]
     top, total = exponentiate(tile.weight, count)
     return top + math.log(total / count)
+
+
+@routine
+def _temper_lookahead(filter: Filter, tile: Tile, first: int, top: float, total: float) -> None:
+    """Mix into `Tile.weight` the weights without lookahead, and give each particle its new one."""
+    count, share, plain = filter.particles, filter.lookahead_share, tile.spare
+    for i in range(count):
+        plain[i] = tile.log_weight[first + i]
+    _, plain_total = exponentiate(plain, count)
+    for i in range(count):
+        tile.weight[i] = (1.0 - share) * tile.weight[i] + share * total * plain[i] / plain_total
+        if tile.weight[i] > 0.0:
+            lookahead = top + math.log(tile.weight[i]) - tile.log_weight[first + i]
+            tile.particles.lookahead[first + i] = lookahead
 
 
 @routine
@@ -71,9 +87,12 @@ def _weigh_and_resample(filter: Filter, tile: Tile, system: int, record: int) ->
     if resamples or is_last:
         tile.total[system] += top + math.log(total / count)
     if resamples:
+        if filter.lookahead_share:
+            _temper_lookahead(filter, tile, first, top, total)
         resample(filter, tile, system, record)
-    for i in range(count if filter.draw_path else 0):
-        tile.past_parent[record, first + i] = tile.parent[i] if resamples else -1
+    if filter.draw_path:
+        for i in range(count):
+            tile.past_parent[record, first + i] = tile.parent[i] if resamples else -1
     if filter.stored_normals.size:
         store_noise(filter, tile, system, record)
 
@@ -89,6 +108,8 @@ def _run_particles(filter: Filter, tile: Tile) -> None:
         active = count_active(tile, record, active)
         if record and filter.method == PARTICLES:
             draw_normals(filter, tile, record, active)
+            if filter.defends:
+                draw_choices(filter, tile, record, active)
         call(filter.advance, (lanes, record, active * count))
         for lane in range(active * count):
             if increment[lane] == increment[lane]:
@@ -96,14 +117,17 @@ def _run_particles(filter: Filter, tile: Tile) -> None:
             elif log_weight[lane] > -math.inf:
                 log_weight[lane] = -math.inf
                 filter.failed[tile.replicate[lane // count], tile.subject[lane // count]] += 1
-        for lane in range(active * count if filter.draw_path else 0):
-            tile.past_log_weight[record, lane] = log_weight[lane]
-            for i in range(lanes.state.shape[0]):
-                tile.past_state[record, i, lane] = lanes.state[i, lane]
-        for system in range(0 if only_sums else active):
-            _weigh_and_resample(filter, tile, system, record)
-    for system in range(tile.count if only_sums else 0):
-        tile.total[system] = log_weight[system]
+        if filter.draw_path:
+            for lane in range(active * count):
+                tile.past_log_weight[record, lane] = log_weight[lane]
+                for i in range(lanes.state.shape[0]):
+                    tile.past_state[record, i, lane] = lanes.state[i, lane]
+        if not only_sums:
+            for system in range(active):
+                _weigh_and_resample(filter, tile, system, record)
+    if only_sums:
+        for system in range(tile.count):
+            tile.total[system] = log_weight[system]
 
 
 @routine

@@ -4,6 +4,9 @@ An extended Kalman filter runs forward and leaves a reference path. An informati
 runs backward over the Euler chain linearised along that path (backward filtering, forward guiding;
 Mider, Schauer and van der Meulen). Both depend on the parameters and data alone. For a linear
 Gaussian model the guide is exact, so one particle gives the Kalman likelihood.
+
+The backward pass judges each observation against both the earlier and the later data. So it ignores
+a lone outlier, and follows a jump that later observations confirm.
 """
 
 from collections.abc import Iterator
@@ -11,18 +14,23 @@ from itertools import count
 from typing import Any
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.conditioning import Belief, condition, judge
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.layout import Lanes
-from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.kernels.matrices import Vector
 from pymc_sdemem.native.simd import Array, Kernel, Value, select
-from pymc_sdemem.native.vector_math import is_finite, log
+from pymc_sdemem.native.vector_math import is_finite
 
 
 def entries(states: int) -> tuple[int, int, int]:
-    """Count the numbers in a belief, in a step's guide, and in a record's guide."""
+    """Count the numbers in a belief, in a step's guide, and in a record's guide.
+
+    A record's guide starts with the filtered mean. After the forward pass the predicted belief
+    follows, and after the backward pass the information from later data and the doubt.
+    """
     belief = states + states * (states + 1) // 2
-    return belief, belief + states**2, belief + 2 * states
+    return belief, belief + states**2, states + belief + 1
 
 
 def read(array: Array, *index: Any) -> Iterator[Value]:
@@ -62,31 +70,33 @@ def kalman_kernel(dynamics: Dynamics, width: int, keep_path: bool) -> Kernel:
 
         belief = mx.take(read(fields.belief, lane), entries(d)[0])
         belief = interval.if_moved(kernel.repeat(interval.substeps, predict, belief), belief)
-        predicted = mx.add(belief[:d], interval.bolus)
-        mean, covariance, loglik = _update(interval, predicted, mx.unpack(iter(belief[d:]), d))
+        predicted = Belief(mx.add(belief[:d], interval.bolus), mx.unpack(iter(belief[d:]), d))
+        (mean, covariance), loglik = _update(interval, predicted)
         write(fields.belief, [*mean, *mx.pack(covariance)], lane)
         if keep_path:
-            write(fields.record_guide, [*mean, *predicted], kernel.record, lane)
+            write(fields.record_guide, [*mean, *predicted.mean, *belief[d:]], kernel.record, lane)
         else:
             fields.increment[lane] = loglik
 
     return kernel.over_lanes(block)
 
 
-def _update(interval: Interval, mean: Vector, covariance: Matrix) -> tuple[Vector, Matrix, Any]:
+def _update(interval: Interval, belief: Belief) -> tuple[Belief, Any]:
     """Take in the channels one by one, with a Laplace approximation of each one's likelihood."""
-    loglik = 0.0
+    total = 0.0
     for channel in range(interval.dynamics.channels):
-        residual, gradient, precision = interval.measurements(mean)[channel]
-        cross = mx.apply(covariance, gradient)
-        spread = mx.dot(gradient, cross)
-        inflation = 1.0 + precision * spread
-        gain = precision / inflation
-        mean = mx.add(mean, cross, gain * residual)
-        covariance = mx.add_matrices(covariance, mx.outer(cross), -gain)
-        penalty = spread * (gain * residual) * (gain * residual) + log(inflation)
-        loglik += interval.log_densities(mean)[channel] - 0.5 * penalty
-    return mean, covariance, loglik
+        measurement = interval.measurements(belief.mean)[channel]
+        belief, loglik, *_ = condition(interval, channel, measurement, belief)
+        total += loglik
+    return belief, total
+
+
+def _given(belief: Belief, information: Information) -> Belief:
+    """Condition a belief on information about deviations from its mean."""
+    product = [mx.apply(information.curvature, row) for row in belief.covariance]
+    system = mx.add_matrices(mx.diagonal(len(product), 1.0), product)
+    covariance = mx.solve(system, belief.covariance)
+    return Belief(mx.add(belief.mean, mx.apply(covariance, information.slope)), covariance)
 
 
 def backward_kernel(dynamics: Dynamics, width: int) -> Kernel:
@@ -112,10 +122,14 @@ def backward_kernel(dynamics: Dynamics, width: int) -> Kernel:
             return Information(mx.gram(adjoint, curvature), mx.apply(adjoint, slope)).packed()
 
         stored = read(fields.record_guide, kernel.record, lane)
-        mean, predicted = mx.take(stored, d), mx.take(stored, d)
+        mean, predicted = mx.take(stored, d), Belief(mx.take(stored, d), mx.unpack(stored, d))
         later = read_information(read(fields.belief, lane), d)
-        write(fields.record_guide, [*mean, *predicted, *later.packed()], kernel.record, lane)
-        message = interval.information(mean, later).shifted(mx.add(predicted, mean, -1.0)).packed()
+        shift = mx.add(predicted.mean, mean, -1.0)
+        trusts, doubt = [1.0] * dynamics.channels, 0.0
+        if not dynamics.has_exact_forms:
+            trusts, doubt = judge(interval, mean, _given(predicted, later.shifted(shift)))
+        write(fields.record_guide, [*mean, *later.packed(), doubt], kernel.record, lane)
+        message = interval.information(mean, trusts, later).shifted(shift).packed()
         message = interval.if_moved(kernel.repeat(interval.substeps, retreat, message), message)
         usable = is_finite(sum(message)) & (kernel.record < fields.length[lane])
         write(fields.belief, [select(usable, entry, 0.0) for entry in message], lane)

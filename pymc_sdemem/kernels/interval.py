@@ -7,7 +7,7 @@ from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.layout import Columns
 from pymc_sdemem.kernels.matrices import Matrix, Vector
-from pymc_sdemem.kernels.program import Inputs
+from pymc_sdemem.kernels.program import Dual, Inputs
 from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.vector_math import is_finite, sqrt
 
@@ -71,20 +71,21 @@ class Interval:
         self.root_step = sqrt(self.step)
         self.moves = self.gap > 0.0
         #: No subject has an interval before its first record.
-        self.substeps = kernel.builder.select(
-            kernel.record.equals(0).ir, kernel.record.ir, fields.substeps.ir
+        is_first = kernel.record.equals(0)
+        self.substeps = Value(
+            kernel, kernel.builder.select(is_first.ir, kernel.record.ir, fields.substeps.ir)
         )
-        self.substeps = Value(kernel, self.substeps)
 
-    def _between(self, state: Vector, substep: Value) -> Inputs:
-        time = self.begin + self.step * substep.to_float()
+    def _between(self, state: Vector, substep: Value | int) -> Inputs:
+        steps = substep.to_float() if isinstance(substep, Value) else substep
+        time = self.begin + self.step * steps
         return Inputs(state, [time], self.params, self.covariates_before)
 
     def _at_record(self, state: Vector) -> Inputs:
         known = self.params, self.covariates, self.observed, self.censored
         return Inputs(state, [self.time], *known)
 
-    def coefficients(self, state: Vector, substep: Value) -> tuple[Vector, Matrix]:
+    def coefficients(self, state: Vector, substep: Value | int) -> tuple[Vector, Matrix]:
         """Return the drift, with infusions, and the diffusion."""
         outputs = self.dynamics.sde.run(self._between(state, substep))
         drift, diffusion = self.dynamics.split(outputs)
@@ -98,18 +99,22 @@ class Interval:
 
     def if_moved(self, moved: Vector, unmoved: Vector) -> Vector:
         """Keep the old values in lanes whose interval is empty."""
-        return [select(self.moves, a, b) for a, b in zip(moved, unmoved, strict=True)]
+        return mx.where(self.moves, moved, unmoved)
 
     def log_densities(self, state: Vector) -> Vector:
         """Return each channel's log density, which is zero for a missing value."""
         densities = self.dynamics.log_density.run(self._at_record(state))
         return [select(y.equals(y), p, 0.0) for y, p in zip(self.observed, densities, strict=True)]
 
+    def linearised_densities(self, state: Vector) -> list[Dual]:
+        """Return each channel's log density with its slopes; a missing value's may be anything."""
+        return self.dynamics.log_density.linearise(self._at_record(state))
+
     def measurements(self, state: Vector) -> list[Measurement]:
         """Linearise each channel. One that is missing or has no Gaussian form says nothing."""
         outputs = self.dynamics.gaussian.linearise(self._at_record(state))
         measurements = []
-        for y, residual, variance in zip(self.observed, outputs[::2], outputs[1::2], strict=True):
+        for y, residual, variance in zip(self.observed, outputs[::3], outputs[1::3], strict=True):
             usable = y.equals(y) & (variance.value > 0.0) & (variance.value < math.inf)
             usable &= is_finite(residual.value + sum(residual.slopes))
             gradient = [
@@ -121,10 +126,13 @@ class Interval:
             )
         return measurements
 
-    def information(self, state: Vector, prior: Information | None = None) -> Information:
-        """Add what the record's observations say about deviations from `state` to `prior`."""
+    def information(
+        self, state: Vector, trusts: Vector, prior: Information | None = None
+    ) -> Information:
+        """Add to `prior` what each channel, as far as it is trusted, says of deviations."""
         curvature, slope = prior or (mx.diagonal(len(state), 0.0), [0.0] * len(state))
-        for residual, gradient, precision in self.measurements(state):
-            curvature = mx.add_matrices(curvature, mx.outer(gradient), precision)
-            slope = mx.add(slope, gradient, precision * residual)
+        for trust, measurement in zip(trusts, self.measurements(state), strict=True):
+            residual, gradient, precision = measurement
+            curvature = mx.add_matrices(curvature, mx.outer(gradient), trust * precision)
+            slope = mx.add(slope, gradient, trust * precision * residual)
         return Information(curvature, slope)

@@ -26,6 +26,7 @@ class Lanes(Struct):
     substeps: int
     substep: int  # where the coefficients kernel is to evaluate
     weigh_path: float  # 1, or 0 to leave the proposal's density ratio out of the weight
+    defensive_intervals: float  # see `defence`
     first_row: Ints
     length: Ints
     system: Ints  # position in the tile
@@ -34,6 +35,7 @@ class Lanes(Struct):
     params: Floats2
     state: Floats2
     normals: Floats2  # (substep * noises + noise, lane)
+    choice: Floats  # the uniform that picks a component of the defensive mixture
     pinned: Ints  # lanes whose normals are the model's driving noise, to be followed exactly
     driving: Floats3  # (record, as for normals, lane)
     increment: Floats  # of the log weight, over the last interval and observation
@@ -98,6 +100,8 @@ class Filter(Struct):
     noises: int
     tile_systems: int
     threshold: float  # resample when the effective share of particles falls below this
+    defends: bool  # see `defence`
+    lookahead_share: float
     multinomial: bool
     sort_state: int
     backward_sampling: bool
@@ -110,6 +114,7 @@ class Filter(Struct):
     stream: int  # tells apart filters that share a `Noise`
     stored_normals: Floats4  # (buffer, record, particle, normal)
     stored_uniforms: Floats3
+    stored_choices: Floats3
     conditional: bool  # hold one particle on `path_noise`
     draw_path: bool
     path_key: int

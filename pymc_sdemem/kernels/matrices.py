@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from pymc_sdemem.native.simd import select
+
 Vector = list[Any]
 Matrix = list[list[Any]]
 
@@ -15,6 +17,11 @@ def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
 def add(a: Vector, b: Vector, scale: Any = 1.0) -> Vector:
     """``a + scale * b``."""
     return [x + scale * y for x, y in zip(a, b, strict=True)]
+
+
+def where(mask: Any, if_true: Vector, if_false: Vector) -> Vector:
+    """Choose between two vectors in each lane."""
+    return [select(mask, a, b) for a, b in zip(if_true, if_false, strict=True)]
 
 
 def add_matrices(a: Matrix, b: Matrix, scale: Any = 1.0) -> Matrix:

@@ -3,7 +3,8 @@
 The model's step is ``mean + noise @ w`` with standard normal ``w``. A proposal only says what it
 expects of the data as a Gaussian function of the step's end point. `twist` then draws ``w`` given
 that function and returns the exact density ratio. Working with ``w`` lets components have no
-noise, and keeps every proposal unbiased however poor its expectation is.
+noise, and keeps every proposal unbiased however poor its expectation is. Where that expectation
+can be wrong, `defence` also keeps the weights bounded.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.conditioning import Belief, judge
 from pymc_sdemem.kernels.guide import read, read_information
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.matrices import Matrix, Vector
@@ -37,12 +39,15 @@ class Proposal(NamedTuple):
         end from its mean (None for none), and the new memory.
     memory
         The memory at the start of the interval.
+    doubt
+        A guess at the share of the right paths over the interval that the proposal misses.
     lookahead
         Maps the state after the record to the log of its promise for the later data.
     """
 
     expect: Callable[[Step, Vector], tuple[Information | None, Vector]]
     memory: Vector
+    doubt: Any = 0.0
     lookahead: Callable[[Vector], Any] = lambda state: 0.0
 
 
@@ -55,20 +60,30 @@ def _time_left(interval: Interval, step: Step) -> Any:
     return interval.step * (interval.kernel.fields.substeps - 1 - step.number).to_float()
 
 
-def _bridge(interval: Interval, step: Step, end: Vector) -> Information:
+def _judge_end(interval: Interval, end: Vector, diffusion: Matrix) -> tuple[Vector, Any]:
+    """Judge the next record from the start of the interval, whose drift leads to `end`."""
+    if interval.dynamics.has_exact_forms:
+        return [1.0] * interval.dynamics.channels, 0.0
+    mean = mx.add(end, interval.bolus)
+    return judge(interval, mean, Belief(mean, mx.scaled(mx.gram(diffusion), interval.gap)))
+
+
+def _bridge(interval: Interval, step: Step, end: Vector, trusts: Vector) -> Information:
     """Expect the next record, if the mean leads to `end` and the diffusion stays as it is."""
     covariance = mx.scaled(mx.gram(step.diffusion), _time_left(interval, step))
-    return interval.information(mx.add(end, interval.bolus)).blurred(covariance)
+    return interval.information(mx.add(end, interval.bolus), trusts).blurred(covariance)
 
 
 def modified_bridge(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
     """Head for the next observation as if the drift were constant (Durham and Gallant)."""
+    drift, diffusion = interval.coefficients(state, 0)
+    trusts, doubt = _judge_end(interval, mx.add(state, drift, interval.gap), diffusion)
 
     def expect(step: Step, memory: Vector) -> tuple[Information, Vector]:
         end = mx.add(step.mean, step.drift, _time_left(interval, step))
-        return _bridge(interval, step, end), memory
+        return _bridge(interval, step, end, trusts), memory
 
-    return Proposal(expect, [])
+    return Proposal(expect, [], doubt)
 
 
 def residual_bridge(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
@@ -78,14 +93,16 @@ def residual_bridge(interval: Interval, state: Vector, one_particle: bool) -> Pr
         return mx.add(solution, interval.coefficients(solution, index)[0], interval.step)
 
     final = interval.kernel.repeat(interval.substeps, solve, state)
+    trusts, doubt = _judge_end(interval, final, interval.coefficients(state, 0)[1])
 
     def expect(step: Step, solution: Vector) -> tuple[Information, Vector]:
         excess = mx.add(step.drift, interval.coefficients(solution, step.number)[0], -1.0)
         solution = solve(step.number, solution)
         end = mx.add(final, mx.add(step.mean, solution, -1.0))
-        return _bridge(interval, step, mx.add(end, excess, _time_left(interval, step))), solution
+        end = mx.add(end, excess, _time_left(interval, step))
+        return _bridge(interval, step, end, trusts), solution
 
-    return Proposal(expect, state)
+    return Proposal(expect, state, doubt)
 
 
 def guided(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
@@ -103,14 +120,14 @@ def guided(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
         return read_information(stored, d).shifted(step.mean), memory
 
     def lookahead(state: Vector) -> Any:
-        stored = load(fields.record_guide, kernel.record)
-        deviation = mx.add(state, mx.take(stored, 2 * d)[:d], -1.0)
-        curvature, slope = read_information(stored, d)
+        deviation = mx.add(state, mean, -1.0)
         promise = mx.dot(deviation, mx.add(slope, mx.apply(curvature, deviation), -0.5))
         return select(is_finite(promise), promise, 0.0)
 
     system = fields.system[lane]
-    return Proposal(expect, []) if one_particle else Proposal(expect, [], lookahead)
+    stored = load(fields.record_guide, kernel.record)
+    mean, (curvature, slope), doubt = mx.take(stored, d), read_information(stored, d), next(stored)
+    return Proposal(expect, [], doubt) if one_particle else Proposal(expect, [], doubt, lookahead)
 
 
 PROPOSALS = {"euler": euler, "mdb": modified_bridge, "residual": residual_bridge, "guided": guided}
@@ -155,9 +172,6 @@ def twist(information: Information | None, noise: Matrix) -> Twist:
         inverse.append(1.0 / factor[i][i])
         shift.append((slope[i] - mx.dot(factor[i][:i], shift)) * inverse[i])
     usable = absolute(sum(shift) + sum(factor[i][i] for i in range(k))) < 1e100
-
-    def guard(values: Vector, defaults: Vector) -> Vector:
-        return [select(usable, a, b) for a, b in zip(values, defaults, strict=True)]
-
-    rows = [guard(a, b) for a, b in zip(factor, identity.factor, strict=True)]
-    return Twist(rows, guard(inverse, identity.inverse_diagonal), guard(shift, identity.shift))
+    rows = [mx.where(usable, a, b) for a, b in zip(factor, identity.factor, strict=True)]
+    inverse = mx.where(usable, inverse, identity.inverse_diagonal)
+    return Twist(rows, inverse, mx.where(usable, shift, identity.shift))

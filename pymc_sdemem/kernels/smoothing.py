@@ -1,8 +1,9 @@
 """Drawing a path from a particle system (the paper's Algorithm 4), and using it.
 
 A path is kept as the noise that drives its Euler steps. Backward sampling lets a path change its
-parent wherever the particles were resampled. It needs the density of an Euler step, so where the
-diffusion is singular a path keeps its own ancestors, which is also valid.
+parent wherever the particles were resampled. It needs the density of an Euler step. So a path keeps
+a parent whose step has none that can be told from rounding error, and never changes to such a one.
+Which particles those are depends on their own states alone, so this is still a Gibbs step.
 """
 
 import math
@@ -15,6 +16,9 @@ from pymc_sdemem.kernels.tiles import count_active, count_tiles, load_tile
 from pymc_sdemem.native.random import derive_key, uniform_at
 from pymc_sdemem.native.routines import call, helper, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Ints, Struct
+
+#: A step has a density if rounding errors grow by less than this as its noise is solved for.
+MOST_MAGNIFICATION = 1e10
 
 
 @helper
@@ -29,10 +33,17 @@ def _step_end(lanes: Lanes, lane: int, component: int, noise: np.ndarray, noises
 def _step_log_density(tile: Tile, lane: int) -> float:
     """Weigh the step from a lane to `Tile.spare`; leave its noise in the last matrix column."""
     coefficients, matrix, d = tile.particles.coefficients, tile.matrix, tile.matrix.shape[0]
+    # Each state is measured in units of its own noise, so the test of rank is free of units.
+    density, largest_mean = 0.0, 1.0
     for i in range(d):
-        matrix[i, d] = tile.spare[i] - coefficients[i, lane]
+        unit = 0.0
         for j in range(d):
-            matrix[i, j] = coefficients[d + i * d + j, lane]
+            unit = max(unit, abs(coefficients[d + i * d + j, lane]))
+        for j in range(d):
+            matrix[i, j] = coefficients[d + i * d + j, lane] / unit
+        matrix[i, d] = (tile.spare[i] - coefficients[i, lane]) / unit
+        density -= math.log(unit)
+        largest_mean = max(largest_mean, abs(coefficients[i, lane]) / unit)
     determinant = 1.0
     for i in range(d):
         best = i
@@ -48,7 +59,9 @@ def _step_log_density(tile: Tile, lane: int) -> float:
             factor = matrix[row, i] if row != i else 0.0
             for j in range(d + 1):
                 matrix[row, j] -= factor * matrix[i, j]
-    density = -math.log(abs(determinant))
+    if not largest_mean < MOST_MAGNIFICATION * abs(determinant):
+        return -math.inf
+    density -= math.log(abs(determinant))
     for i in range(d):
         density -= 0.5 * matrix[i, d] ** 2
     return density if abs(density) < math.inf else -math.inf
@@ -97,9 +110,11 @@ def draw_paths(filter: Filter, tile: Tile) -> None:
             row = lanes.first_row[lane] + record
             for i in range(lanes.state.shape[0]):
                 filter.path_state[row, i] = tile.past_state[record, i, lane]
-            for j in range(filter.path_noise.shape[1] if record else 0):
+            if not record:
+                continue
+            for j in range(filter.path_noise.shape[1]):
                 filter.path_noise[row, j] = lanes.driving[record, j, lane]
-            if not record or tile.past_parent[record - 1, lane] < 0:
+            if tile.past_parent[record - 1, lane] < 0:
                 continue
             slot[system] = tile.past_parent[record - 1, lane]
             if filter.backward_sampling:

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from pymc_sdemem.kernels.layout import Filter, Lanes, Tile
 from pymc_sdemem.native.random import derive_key, uniform_at
 from pymc_sdemem.native.routines import call, copy_into, helper, routine
@@ -75,19 +77,23 @@ def draw_normals(filter: Filter, tile: Tile, record: int, active: int) -> None:
     lanes, noise, count = tile.particles, filter.noise, filter.particles
     normals, stored = lanes.normals, filter.stored_normals
     needs_fresh = stored.size == 0
-    for system in range(0 if needs_fresh else active):
-        unit = filter.unit[tile.subject[system]]
-        needs_fresh |= noise.source[unit] < 0 or noise.keep[unit] < 1.0
+    if stored.size:
+        for system in range(active):
+            unit = filter.unit[tile.subject[system]]
+            needs_fresh |= noise.source[unit] < 0 or noise.keep[unit] < 1.0
     if needs_fresh:
         call(filter.fill_normals, (lanes, record, active * count))
-    for system in range(active if stored.size or filter.conditional else 0):
+    if not (stored.size or filter.conditional):
+        return
+    for system in range(active):
         first, unit = system * count, filter.unit[tile.subject[system]]
         row, buffer, keep = lanes.first_row[first] + record, noise.source[unit], noise.keep[unit]
-        fresh = math.sqrt(1.0 - keep * keep)
-        for i in range(count if buffer >= 0 and stored.size else 0):
-            for j in range(stored.shape[3]):
-                innovation = fresh * normals[j, first + i] if fresh else 0.0
-                normals[j, first + i] = keep * stored[buffer, row, i, j] + innovation
+        if buffer >= 0 and stored.size:
+            fresh = math.sqrt(1.0 - keep * keep)
+            for i in range(count):
+                for j in range(stored.shape[3]):
+                    innovation = fresh * normals[j, first + i] if fresh else 0.0
+                    normals[j, first + i] = keep * stored[buffer, row, i, j] + innovation
         if filter.conditional:
             for i in range(count):
                 lanes.pinned[first + i] = i == tile.reference[system]
@@ -95,35 +101,59 @@ def draw_normals(filter: Filter, tile: Tile, record: int, active: int) -> None:
                 normals[j, first + tile.reference[system]] = filter.path_noise[row, j]
 
 
+@helper
+def _draw_uniforms(
+    filter: Filter,
+    tile: Tile,
+    system: int,
+    record: int,
+    key: int,
+    stored: np.ndarray,
+    uniforms: np.ndarray,
+) -> None:
+    """Fill `uniforms`. Stored ones take a symmetric step, reflected at 0 and 1."""
+    unit = filter.unit[tile.subject[system]]
+    buffer, keep = filter.noise.source[unit], filter.noise.keep[unit]
+    row = tile.systems.first_row[system] + record
+    for i in range(len(uniforms)):
+        uniform = uniform_at(key, record * filter.particles + i)
+        if buffer >= 0 and stored.size:
+            uniform = abs(stored[buffer, row, i] + math.sqrt(1.0 - keep * keep) * (uniform - 0.5))
+            uniform = min(uniform, 2.0 - uniform)
+        uniforms[i] = uniform
+
+
+@routine
+def draw_choices(filter: Filter, tile: Tile, record: int, active: int) -> None:
+    """Give the lanes their uniforms for the defensive mixture."""
+    lanes, count = tile.particles, filter.particles
+    for system in range(active):
+        first = system * count
+        key, choices = derive_key(lanes.key[first], -2), lanes.choice[first : first + count]
+        _draw_uniforms(filter, tile, system, record, key, filter.stored_choices, choices)
+
+
 @routine
 def draw_uniforms(filter: Filter, tile: Tile, system: int, record: int) -> None:
-    """Give a system its uniforms for resampling after `record`.
-
-    Stored uniforms take a symmetric step, reflected at 0 and 1, which keeps them uniform.
-    """
-    first, unit = system * filter.particles, filter.unit[tile.subject[system]]
-    buffer, keep = filter.noise.source[unit], filter.noise.keep[unit]
-    row = tile.particles.first_row[first] + record
-    for i in range(filter.particles if filter.multinomial else 1):
-        uniform = uniform_at(tile.particles.key[first], record * filter.particles + i)
-        if buffer >= 0 and filter.stored_uniforms.size:
-            step = math.sqrt(1.0 - keep * keep) * (uniform - 0.5)
-            uniform = abs(filter.stored_uniforms[buffer, row, i] + step)
-            uniform = min(uniform, 2.0 - uniform)
-        tile.uniforms[first + i] = uniform
+    """Give a system its uniforms for resampling after `record`."""
+    first = system * filter.particles
+    uniforms = tile.uniforms[first : first + (filter.particles if filter.multinomial else 1)]
+    key = tile.particles.key[first]
+    _draw_uniforms(filter, tile, system, record, key, filter.stored_uniforms, uniforms)
 
 
 @routine
 def store_noise(filter: Filter, tile: Tile, system: int, record: int) -> None:
     """Store the normals and uniforms that a system used at `record`, if it has a target."""
     buffer = filter.noise.target[filter.unit[tile.subject[system]]]
-    first, normals, stored = (
-        system * filter.particles,
-        tile.particles.normals,
-        filter.stored_normals,
-    )
-    row = tile.particles.first_row[first] + record
-    for i in range(filter.particles if buffer >= 0 else 0):
+    if buffer < 0:
+        return
+    lanes, first, stored = tile.particles, system * filter.particles, filter.stored_normals
+    row = lanes.first_row[first] + record
+    for i in range(filter.particles):
         filter.stored_uniforms[buffer, row, i] = tile.uniforms[first + i]
-        for j in range(stored.shape[3] if record else 0):
-            stored[buffer, row, i, j] = normals[j, first + i]
+        if record:
+            for j in range(stored.shape[3]):
+                stored[buffer, row, i, j] = lanes.normals[j, first + i]
+            if filter.defends:
+                filter.stored_choices[buffer, row, i] = lanes.choice[first + i]

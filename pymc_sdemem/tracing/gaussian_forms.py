@@ -1,7 +1,8 @@
 """Gaussian approximations of observation distributions, for the proposals to aim with.
 
 Each gives a residual, whose slope in the state is used, and a variance. The filter's weights use
-the true density, so a poor approximation costs particles but never bias.
+the true density, so a poor approximation costs particles but never bias. A form need only be good
+near the density's peak: the kernels find out from the true density when to disregard it.
 """
 
 from collections.abc import Callable
@@ -51,7 +52,7 @@ FORMS: dict[str, Callable[..., Form]] = {
 
 def _censored(y: Any, base: Any, lower: Any, upper: Any) -> Form:
     """A censored value pulls a prediction that contradicts it, and lets go of one that agrees."""
-    residual, variance = gaussian_form(base, y)
+    residual, variance = _form(base, y)
     direction = pt.switch(y <= lower, 1.0, pt.switch(y >= upper, -1.0, 0.0))
     agreement = direction * residual / pt.sqrt(variance)
     pull = -direction * pt.sqrt(variance) * (pt.softplus(-agreement) + 0.4)
@@ -59,8 +60,7 @@ def _censored(y: Any, base: Any, lower: Any, upper: Any) -> Form:
     return aimed, pt.switch(pt.eq(direction, 0), variance, variance * (1 + pt.exp(1.7 * agreement)))
 
 
-def gaussian_form(distribution: Any, y: Any) -> Form:
-    """Return a residual and a variance; the variance is infinite where there is no form."""
+def _form(distribution: Any, y: Any) -> Form:
     node = distribution.owner
     name = type(node.op).__name__
     if name == "CensoredRV":
@@ -69,3 +69,13 @@ def gaussian_form(distribution: Any, y: Any) -> Form:
         return pt.as_tensor(0.0), pt.as_tensor(np.inf)
     residual, variance = FORMS[name](y, *node.op.dist_params(node))
     return residual, pt.as_tensor(variance)
+
+
+def gaussian_form(distribution: Any, y: Any) -> tuple[Any, Any, Any]:
+    """Return a residual, a variance, and 0 if the two cannot mislead a proposal, or else 1.
+
+    The variance is infinite where there is no form.
+    """
+    name = type(distribution.owner.op).__name__
+    is_approximate = name in (*FORMS, "CensoredRV") and name not in ("NormalRV", "LogNormalRV")
+    return *_form(distribution, y), pt.as_tensor(np.float64(is_approximate))

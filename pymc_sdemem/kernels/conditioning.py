@@ -1,0 +1,152 @@
+"""Conditioning a Gaussian belief about the state on one observation, without chasing an outlier.
+
+The proposals know an observation by its Gaussian form. Where the true density has a heavier tail,
+belief times density can have two modes: one that follows the observation, and one that puts it
+down to error. Both are climbed by iteratively reweighted least squares on the true density. The
+result is a *trust* from 0 to 1, by which the form's precision is multiplied, and a *doubt*: a guess
+at the share of the truth that the conditioned Gaussian still misses.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.interval import Interval, Measurement
+from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.native.simd import select
+from pymc_sdemem.native.vector_math import exp, is_finite, log, maximum, sqrt
+
+#: The log odds by which a proposal favours following an observation. The model's own transition,
+#: which it mixes in, finds the mode that ignores one. Nothing else would find the other.
+PROPOSAL_BIAS = 4.0
+#: The conditioned Gaussian is compared with the truth at this many of its standard deviations.
+TAIL = 5.0
+#: A fold in the observation's mean is looked for at these standard deviations of the belief.
+FOLDS = (-3.0, -1.5, 1.5, 3.0)
+
+
+class Belief(NamedTuple):
+    """A Gaussian distribution of the state."""
+
+    mean: Vector
+    covariance: Matrix
+
+
+class Conditioned(NamedTuple):
+    """A belief given an observation, and a Laplace approximation of the observation's density."""
+
+    belief: Belief
+    loglik: Any
+    trust: Any
+    doubt: Any
+
+
+class _Line:
+    """The line along which one channel moves the mean, with a point for each degree of trust."""
+
+    def __init__(
+        self, interval: Interval, channel: int, measurement: Measurement, belief: Belief
+    ) -> None:
+        self.interval, self.channel, self.mean = interval, channel, belief.mean
+        self.residual, self.gradient, self.precision = measurement
+        self.direction = mx.apply(belief.covariance, self.gradient)
+        self.variance = mx.dot(self.gradient, self.direction)
+
+    def shrinkage(self, trust: Any) -> Any:
+        """Return the share of the variance, and of the residual, that conditioning leaves."""
+        return 1.0 / (1.0 + trust * self.precision * self.variance)
+
+    def gain(self, trust: Any) -> Any:
+        return trust * self.precision * self.shrinkage(trust)
+
+    def state(self, pull: Any) -> Vector:
+        return mx.add(self.mean, self.direction, pull)
+
+    def log_posterior(self, pull: Any) -> Any:
+        density = self.interval.log_densities(self.state(pull))[self.channel]
+        return density - 0.5 * self.variance * pull * pull
+
+    def loglik(self, trust: Any) -> Any:
+        pull = self.gain(trust) * self.residual
+        return self.log_posterior(pull) + 0.5 * log(self.shrinkage(trust))
+
+    def reweighted(self, trust: Any) -> Any:
+        """Go where `trust` leads, and return the trust that gives the form the true slope there.
+
+        The ones added above and below keep the trust near 1 while the residual is small.
+        """
+        left = self.shrinkage(trust) * self.residual
+        state = self.state(self.gain(trust) * self.residual)
+        density, slopes = self.interval.linearised_densities(state)[self.channel]
+        slope = mx.dot(slopes, self.gradient) / mx.dot(self.gradient, self.gradient)
+        ratio = (maximum(left * slope, 0.0) + 1.0) / (left * left * self.precision + 1.0)
+        return select(is_finite(density) & (ratio < 1.0), ratio, 1.0)
+
+    def tails(self, trust: Any) -> Any:
+        """Guess the mass that lies far from where `trust` leads, beyond a Gaussian's own."""
+        pull = self.gain(trust) * self.residual
+        reach = TAIL * sqrt(self.shrinkage(trust) / self.variance)
+        centre = self.log_posterior(pull)
+        heights = [exp(self.log_posterior(pull + side) - centre) for side in (reach, -reach)]
+        excess = sum(select(each > 0.0, each, 0.0) for each in heights) - 2 * math.exp(
+            -(TAIL**2) / 2
+        )
+        return select(excess > 0.0, 1.0 - 1.0 / (1.0 + 2.0 * excess), 0.0)
+
+    def folds(self) -> Any:
+        """Guess the belief's mass beyond a fold, where another state explains the observation."""
+        mass, unit = 0.0, 1.0 / sqrt(self.variance)
+        for distance in FOLDS:
+            there = self.interval.measurements(self.state(distance * unit))[self.channel]
+            is_folded = mx.dot(there.gradient, self.direction) < 0.0
+            mass += select(is_folded, math.exp(-(distance**2) / 2), 0.0)
+        return mass
+
+
+def condition(
+    interval: Interval, channel: int, measurement: Measurement, belief: Belief, bias: float = 0.0
+) -> Conditioned:
+    """Condition on a channel, whose `measurement` has its residual at the belief's mean.
+
+    `bias` is added to the log odds for following the observation.
+    """
+    line, dynamics = _Line(interval, channel, measurement, belief), interval.dynamics
+    trust, doubt = 1.0, 0.0
+    if isinstance(line.variance, float):  # the form does not involve the state
+        return Conditioned(belief, interval.log_densities(belief.mean)[channel], trust, doubt)
+    if dynamics.is_gaussian(channel):
+        loglik = line.loglik(trust)
+    else:
+        trust, loglik, doubt = _weigh_modes(line, bias)
+    if not dynamics.is_linear(channel):
+        doubt += line.folds()
+    gain = line.gain(trust)
+    covariance = mx.add_matrices(belief.covariance, mx.outer(line.direction), -gain)
+    return Conditioned(Belief(line.state(gain * line.residual), covariance), loglik, trust, doubt)
+
+
+def _weigh_modes(line: _Line, bias: float) -> tuple[Any, Any, Any]:
+    """Return the trust, the log-likelihood and the doubt. They are continuous in the belief."""
+    following, ignoring = line.reweighted(1.0), line.reweighted(line.reweighted(0.0))
+    if_following, if_ignoring = line.loglik(following), line.loglik(ignoring)
+    log_odds = if_following - if_ignoring
+    log_odds = select(log_odds.equals(log_odds), log_odds, math.inf)
+    chosen = 1.0 / (1.0 + exp(-log_odds - bias))
+    # This trust leads to the weighted mean of the two modes.
+    near, far = chosen * line.shrinkage(following), (1.0 - chosen) * line.shrinkage(ignoring)
+    trust = (near * following + far * ignoring) / (near + far)
+    apart = maximum(1.0 - line.shrinkage(trust) / line.shrinkage(ignoring), 0.0)
+    doubt = apart * apart / (1.0 + exp(log_odds)) + line.tails(trust)
+    return trust, select(log_odds < 0.0, if_ignoring, if_following), doubt
+
+
+def judge(interval: Interval, anchor: Vector, belief: Belief) -> tuple[Vector, Any]:
+    """Return a proposal's trust in each channel, linearised at `anchor`, and its doubt in all."""
+    trusts, doubt = [], 0.0
+    for channel, (residual, gradient, precision) in enumerate(interval.measurements(anchor)):
+        residual -= mx.dot(gradient, mx.add(belief.mean, anchor, -1.0))
+        measurement = Measurement(residual, gradient, precision)
+        belief, _, trust, own = condition(interval, channel, measurement, belief, PROPOSAL_BIAS)
+        trusts.append(select(is_finite(trust), trust, 1.0))
+        doubt += select(is_finite(own), own, 0.0)
+    return trusts, doubt
