@@ -5,6 +5,9 @@ belief times density can have two modes: one that follows the observation, and o
 down to error. Both are climbed by iteratively reweighted least squares on the true density. The
 result is a *trust* from 0 to 1, by which the form's precision is multiplied, and a *doubt*: a guess
 at the share of the truth that the conditioned Gaussian still misses.
+
+An observation such as ``abs(x)`` has two modes for another reason: its mean has a *fold*, and a
+linearisation sees only one side of that.
 """
 
 import math
@@ -21,7 +24,7 @@ from pymc_sdemem.native.vector_math import exp, is_finite, log, maximum, sqrt
 PROPOSAL_BIAS = 4.0
 #: The conditioned Gaussian is compared with the truth at this many of its standard deviations.
 TAIL = 5.0
-#: A fold in the observation's mean is looked for at these standard deviations of the belief.
+#: A fold in the observation's mean is looked for at these standard deviations of a prediction.
 FOLDS = (-3.0, -1.5, 1.5, 3.0)
 
 
@@ -93,15 +96,6 @@ class _Line:
         )
         return select(excess > 0.0, 1.0 - 1.0 / (1.0 + 2.0 * excess), 0.0)
 
-    def folds(self) -> Any:
-        """Guess the belief's mass beyond a fold, where another state explains the observation."""
-        mass, unit = 0.0, 1.0 / sqrt(self.variance)
-        for distance in FOLDS:
-            there = self.interval.measurements(self.state(distance * unit))[self.channel]
-            is_folded = mx.dot(there.gradient, self.direction) < 0.0
-            mass += select(is_folded, math.exp(-(distance**2) / 2), 0.0)
-        return mass
-
 
 def condition(
     interval: Interval, channel: int, measurement: Measurement, belief: Belief, bias: float = 0.0
@@ -118,8 +112,6 @@ def condition(
         loglik = line.loglik(trust)
     else:
         trust, loglik, doubt = _weigh_modes(line, bias)
-    if not dynamics.is_linear(channel):
-        doubt += line.folds()
     gain = line.gain(trust)
     covariance = mx.add_matrices(belief.covariance, mx.outer(line.direction), -gain)
     return Conditioned(Belief(line.state(gain * line.residual), covariance), loglik, trust, doubt)
@@ -150,3 +142,24 @@ def judge(interval: Interval, anchor: Vector, belief: Belief) -> tuple[Vector, A
         trusts.append(select(is_finite(trust), trust, 1.0))
         doubt += select(is_finite(own), own, 0.0)
     return trusts, doubt
+
+
+def across_fold(interval: Interval, state: Vector, anchor: Vector) -> Any:
+    """Return 1 where some channel's mean slopes the other way than at `anchor`, and else 0."""
+    across, pairs = 0.0, zip(*map(interval.measurements, (state, anchor)), strict=True)
+    for channel, (here, there) in enumerate(pairs):
+        if not interval.dynamics.is_linear(channel):
+            across = select(mx.dot(here.gradient, there.gradient) < 0.0, 1.0, across)
+    return across
+
+
+def mass_across_folds(interval: Interval, anchor: Vector, prediction: Belief) -> Any:
+    """Guess how much of a prediction lies where a linearisation at `anchor` cannot see."""
+    mass = 0.0
+    for channel, measurement in enumerate(interval.measurements(anchor)):
+        line = _Line(interval, channel, measurement, prediction)
+        if not interval.dynamics.is_linear(channel) and not isinstance(line.variance, float):
+            for distance in FOLDS:
+                state = line.state(distance / sqrt(line.variance))
+                mass += math.exp(-(distance**2) / 2) * across_fold(interval, state, anchor)
+    return mass

@@ -14,7 +14,7 @@ from itertools import count
 from typing import Any
 
 from pymc_sdemem.kernels import matrices as mx
-from pymc_sdemem.kernels.conditioning import Belief, condition, judge
+from pymc_sdemem.kernels.conditioning import Belief, condition, judge, mass_across_folds
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.layout import Lanes
@@ -128,6 +128,8 @@ def backward_kernel(dynamics: Dynamics, width: int) -> Kernel:
         trusts, doubt = [1.0] * dynamics.channels, 0.0
         if not dynamics.has_exact_forms:
             trusts, doubt = judge(interval, mean, _given(predicted, later.shifted(shift)))
+            # Later data were linearised on the same side of any fold, so they have no say here.
+            doubt += mass_across_folds(interval, mean, predicted)
         write(fields.record_guide, [*mean, *later.packed(), doubt], kernel.record, lane)
         message = interval.information(mean, trusts, later).shifted(shift).packed()
         message = interval.if_moved(kernel.repeat(interval.substeps, retreat, message), message)

@@ -9,6 +9,7 @@ from pymc_sdemem.kernels.layout import Columns
 from pymc_sdemem.kernels.matrices import Matrix, Vector
 from pymc_sdemem.kernels.program import Dual, Inputs
 from pymc_sdemem.native.simd import Kernel, Value, select
+from pymc_sdemem.native.structs import WORD
 from pymc_sdemem.native.vector_math import is_finite, sqrt
 
 
@@ -70,11 +71,9 @@ class Interval:
         self.step = self.gap / fields.substeps.to_float()
         self.root_step = sqrt(self.step)
         self.moves = self.gap > 0.0
-        #: No subject has an interval before its first record.
-        is_first = kernel.record.equals(0)
-        self.substeps = Value(
-            kernel, kernel.builder.select(is_first.ir, kernel.record.ir, fields.substeps.ir)
-        )
+        #: 1, or 0 at the first record, before which no subject has an interval.
+        self.has_previous = Value(kernel, kernel.builder.zext((kernel.record > 0).ir, WORD))
+        self.substeps = self.has_previous * fields.substeps
 
     def _between(self, state: Vector, substep: Value | int) -> Inputs:
         steps = substep.to_float() if isinstance(substep, Value) else substep

@@ -12,7 +12,7 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from pymc_sdemem.kernels import matrices as mx
-from pymc_sdemem.kernels.conditioning import Belief, judge
+from pymc_sdemem.kernels.conditioning import Belief, across_fold, judge, mass_across_folds
 from pymc_sdemem.kernels.guide import read, read_information
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.matrices import Matrix, Vector
@@ -65,7 +65,9 @@ def _judge_end(interval: Interval, end: Vector, diffusion: Matrix) -> tuple[Vect
     if interval.dynamics.has_exact_forms:
         return [1.0] * interval.dynamics.channels, 0.0
     mean = mx.add(end, interval.bolus)
-    return judge(interval, mean, Belief(mean, mx.scaled(mx.gram(diffusion), interval.gap)))
+    prediction = Belief(mean, mx.scaled(mx.gram(diffusion), interval.gap))
+    trusts, doubt = judge(interval, mean, prediction)
+    return trusts, doubt + mass_across_folds(interval, mean, prediction)
 
 
 def _bridge(interval: Interval, step: Step, end: Vector, trusts: Vector) -> Information:
@@ -122,11 +124,15 @@ def guided(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
     def lookahead(state: Vector) -> Any:
         deviation = mx.add(state, mean, -1.0)
         promise = mx.dot(deviation, mx.add(slope, mx.apply(curvature, deviation), -0.5))
+        promise = select(across_fold(interval, state, mean) > 0.0, 0.0, promise)
         return select(is_finite(promise), promise, 0.0)
 
     system = fields.system[lane]
     stored = load(fields.record_guide, kernel.record)
     mean, (curvature, slope), doubt = mx.take(stored, d), read_information(stored, d), next(stored)
+    # The guide knows nothing of a particle that is across a fold from its reference path.
+    previous = load(fields.record_guide, kernel.record - interval.has_previous)
+    doubt += across_fold(interval, state, mx.take(previous, d))
     return Proposal(expect, [], doubt) if one_particle else Proposal(expect, [], doubt, lookahead)
 
 
