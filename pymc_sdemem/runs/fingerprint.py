@@ -3,7 +3,8 @@
 Nothing here may depend on library versions or on how a graph prints, or an upgrade would orphan
 every checkpoint. A run is recognised by a *description* (names, shapes, hashes of the data and
 options) that must match exactly, and by *probes*: points, saved with the checkpoint, at which each
-term of the log-density must come out the same up to rounding.
+term of the log-density must come out the same up to rounding. `formulas` looks for the changes that
+probes miss.
 """
 
 import contextlib

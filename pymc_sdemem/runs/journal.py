@@ -16,6 +16,7 @@ from pymc_sdemem.runs.fingerprint import (
     find_probe_difference,
     make_probes,
 )
+from pymc_sdemem.runs.formulas import describe_formulas, find_formula_difference
 from pymc_sdemem.runs.segments import Draws, Position, Segment, join_draws
 from pymc_sdemem.runs.starts import Start
 
@@ -34,7 +35,8 @@ def claim_checkpoint(
     run = {"tune": tune, "chains": len(start.positions)}
     run |= describe_run(model, start.step, point, initvals)
     if checkpoint.is_new:
-        checkpoint.begin(run, {"seed": seed, "probes": make_probes(model, point)})
+        probes, formulas = make_probes(model, point), describe_formulas(model)
+        checkpoint.begin(run, {"seed": seed, "probes": probes, "formulas": formulas})
         return
 
     origin = checkpoint.read_origin()
@@ -43,6 +45,8 @@ def claim_checkpoint(
         or ("another random_seed" if _sample_of(origin["seed"]) != _sample_of(seed) else None)
         or find_difference(checkpoint.run, run)
         or find_probe_difference(model, origin["probes"])
+        # A run that began in format 1 has no record of its formulas.
+        or ("formulas" in origin and find_formula_difference(model, origin["formulas"]))
     )
     if difference:
         raise CheckpointError(
