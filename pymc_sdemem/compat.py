@@ -1,18 +1,18 @@
-"""The differences between the supported versions of PyMC, ArviZ and llvmlite.
+"""The differences between the supported versions of PyMC and ArviZ.
 
 PyMC 5 returns ArviZ's ``InferenceData``, and PyMC 6 xarray's ``DataTree``. Each function asks an
 object what it offers, and never for a version number.
 """
 
 import inspect
-from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import llvmlite.binding as llvm
 import numpy as np
+import xarray as xr
+from pymc.backends.ndarray import NDArray
 
-if TYPE_CHECKING:
-    import xarray as xr
+#: Whether PyMC's sampling loop marks the warm-up, which PyMC 5.28.0 leaves to the step.
+_LOOP_MARKS_WARMUP = "in_warmup" in inspect.signature(NDArray.record).parameters
 
 
 def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
@@ -23,25 +23,17 @@ def start_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> N
         step.set_rng(rng)
 
 
-@cache
-def _sampler_marks_warmup() -> bool:
-    """Tell whether PyMC's sampling loop marks the warm-up, which PyMC 5.28.0 leaves to the step."""
-    from pymc.backends.ndarray import NDArray  # Here, as the compiled layers do without PyMC.
-
-    return "in_warmup" in inspect.signature(NDArray.record).parameters
-
-
 def tune_stat(value: Any) -> dict[str, Any]:
     """Return the ``tune`` entry of a step's statistics, or of their types, where PyMC needs one.
 
     If any step has this statistic, PyMC 5.28.0 counts the warm-up by that of the first step.
     """
-    return {} if _sampler_marks_warmup() else {"tune": value}
+    return {} if _LOOP_MARKS_WARMUP else {"tune": value}
 
 
 def record_point(trace: Any, point: dict[str, np.ndarray], in_warmup: bool) -> None:
     """Append a point to an ``NDArray`` trace whose statistics are filled in separately."""
-    if _sampler_marks_warmup():
+    if _LOOP_MARKS_WARMUP:
         trace.record(point, [], in_warmup=in_warmup)
     else:
         trace.record(point, [])
@@ -58,7 +50,7 @@ def drop_repeated_observations(model: Any) -> None:
         model = model.parent
 
 
-def get_group(idata: Any, name: str) -> "xr.Dataset":
+def get_group(idata: Any, name: str) -> xr.Dataset:
     """Return one group of an ``InferenceData`` or ``DataTree`` as a dataset."""
     try:
         group = idata[name]
@@ -70,10 +62,10 @@ def get_group(idata: Any, name: str) -> "xr.Dataset":
     return group.to_dataset() if _is_tree(group) else group
 
 
-def set_group(idata: Any, name: str, dataset: "xr.Dataset") -> None:
+def set_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
     """Add a group to an ``InferenceData`` or ``DataTree``, or replace it."""
     if _is_tree(idata):
-        idata[name] = dataset
+        idata[name] = type(idata)(dataset)
         return
     if name in idata.groups():
         delattr(idata, name)
@@ -83,21 +75,3 @@ def set_group(idata: Any, name: str, dataset: "xr.Dataset") -> None:
 def _is_tree(value: Any) -> bool:
     """Recognise a ``DataTree``, which the oldest xarray that PyMC 5 runs on cannot name."""
     return hasattr(type(value), "subtree")
-
-
-def optimise_module(module: Any, machine: Any) -> None:
-    """Run LLVM's ``-O2`` passes on a module, without unrolling or vectorising it."""
-    if hasattr(llvm, "create_pass_manager_builder"):  # Numba before 0.62 uses this interface.
-        passes = llvm.create_module_pass_manager()
-        machine.add_analysis_passes(passes)
-        builder = llvm.create_pass_manager_builder()
-        builder.opt_level, builder.inlining_threshold = 2, 225  # LLVM's threshold at this level
-        builder.disable_unroll_loops = True
-        builder.loop_vectorize = builder.slp_vectorize = False
-        builder.populate(passes)
-        passes.run(module)
-        return
-    options = llvm.create_pipeline_tuning_options(speed_level=2)
-    options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
-    builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)

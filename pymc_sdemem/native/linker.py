@@ -6,7 +6,6 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core.compiler_lock import global_compiler_lock
 
-from pymc_sdemem.compat import optimise_module
 from pymc_sdemem.native import cache as disk
 from pymc_sdemem.native.simd import Kernel
 
@@ -58,5 +57,8 @@ def _compile(text: str) -> bytes:
     machine, module = _machine(), llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    optimise_module(module, machine)
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_vectorization = options.slp_vectorization = False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
     return bytes(machine.emit_object(module))
