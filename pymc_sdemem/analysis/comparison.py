@@ -7,10 +7,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_sdemem.analysis.points import Posterior, position_function
-from pymc_sdemem.analysis.population import random_effects
+from pymc_sdemem.analysis.population import Population
 from pymc_sdemem.compat import get_group, set_group
 from pymc_sdemem.data.labels import storable_index
-from pymc_sdemem.model.target import Target
 from pymc_sdemem.warmup.integration import IntegratedLikelihood
 
 
@@ -46,12 +45,13 @@ def compute_log_likelihood(
     -------
     InferenceData, DataTree or xarray.Dataset
         The variable has the likelihood's name. Several likelihoods are added up by subject label,
-        under their names joined by ``_``.
+        under their names joined by ``_``. So is any other observed variable that depends on the
+        random effects, since it leaves with the subject.
     """
     model = pm.modelcontext(model)
-    posterior, position_at = Posterior(idata, model), position_function(model)
-    target = Target(model, model.value_vars, model.initial_point(), normalised=True)
-    random_effects(model, target, "integrate out the random effects")
+    population = Population(model, "integrate out the random effects", with_companions=True)
+    target, posterior = population.target, Posterior(idata, model)
+    position_at = position_function(population.model)
     positions = np.array(
         [np.concatenate(position_at(point)) for point in posterior.some_points(200)]
     )
@@ -61,12 +61,17 @@ def compute_log_likelihood(
     for index, point in posterior.each("Integrating out the effects", progressbar):
         values[index] = likelihood.estimate(np.concatenate(position_at(point)))
     coords = posterior.coords | {"subject": storable_index(target.subjects)}
-    result = xr.Dataset({"_".join(target.likelihood_names): (list(coords), values)}, coords)
+    names = [*target.likelihood_names, *(rv.name for rv in population.companions)]
+    result = xr.Dataset({"_".join(names): (list(coords), values)}, coords)
     if not extend_inferencedata:
         return result
     if "log_likelihood" in idata:
         replaced = [*target.likelihood_names, *result.data_vars]
-        others = get_group(idata, "log_likelihood").drop_vars(replaced, errors="ignore")
+        group = get_group(idata, "log_likelihood")
+        others = group[[name for name in group.data_vars if name not in replaced]]
+        own = result.indexes["subject"]
+        if "subject" in others.dims and not own.equals(others["subject"].to_index()):
+            result = result.rename(subject=f"{'_'.join(names)}_subject")  # or it would be reindexed
         result = others.assign(result.data_vars) if others.data_vars else result
     set_group(idata, "log_likelihood", result)
     return idata

@@ -12,23 +12,19 @@ import xarray as xr
 from pymc_sdemem.analysis.filters import choose_settings, run_afresh
 from pymc_sdemem.analysis.points import (
     Posterior,
-    observed_values,
     parameter_function,
     scalar_names,
     select_likelihoods,
 )
 from pymc_sdemem.data.labels import storable_index
-from pymc_sdemem.kernels.factory import MAX_BYTES, THRESHOLD, Problem, make_filter
+from pymc_sdemem.kernels.factory import MAX_BYTES, THRESHOLD, make_filter
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.target import join_subjects
+from pymc_sdemem.model.variable import cohort_of
 
 #: The check of `substeps` compares the model with one that takes this many times as many.
 REFINEMENT = 4
 SYSTEMS_AT_ONCE = 4096
-
-
-def _problem(model: pm.Model, likelihood: Any) -> Problem:
-    return likelihood.owner.op.cohort.with_values(observed_values(model, likelihood))
 
 
 def estimate_loglik(
@@ -49,7 +45,8 @@ def estimate_loglik(
     Parameters
     ----------
     point : dict
-        The free variables that reach the filter, by name and on their natural scale.
+        The free variables that reach the filter, by name and on their natural scale. A Series,
+        a dict, a DataFrame or a DataArray is matched to the variable's coords.
     proposal : {"auto", "euler", "mdb", "residual", "guided"}
         How the filter moves its particles.
     particles : int or "auto"
@@ -82,7 +79,7 @@ def estimate_loglik(
     )
     matrices = parameter_function(model, likelihoods)(point)
     for rv, own, params in zip(likelihoods, units, matrices, strict=True):
-        problem = _problem(model, rv)
+        problem = cohort_of(model, rv).problem
         settings = choose_settings(problem, [params], proposal, particles, rng)
         filter = make_filter(problem, settings._replace(replicates=batch, threshold=threshold))
         batches = [run_afresh(filter, params, rng) for _ in range(0, repeats, batch)]
@@ -134,7 +131,7 @@ def check_substeps(
     names = var_names or scalar_names(posterior.data)
     change = np.zeros(posterior.shape)
     for rv in likelihoods:
-        params_at, coarse = parameter_function(model, [rv]), _problem(model, rv)
+        params_at, coarse = parameter_function(model, [rv]), cohort_of(model, rv).problem
         trials = [params_at(point)[0] for point in posterior.some_points(3)]
         settings = choose_settings(coarse, trials, "auto", "auto", rng)
         fine = coarse._replace(substeps=REFINEMENT * coarse.substeps)

@@ -9,14 +9,14 @@ import xarray as xr
 from pymc_sdemem.analysis.filters import choose_settings, run_afresh, worst_variance
 from pymc_sdemem.analysis.points import (
     Posterior,
-    observed_values,
     parameter_function,
     select_likelihood,
 )
 from pymc_sdemem.data import Records
 from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.smoothing import Requests, interpolate_paths
-from pymc_sdemem.model.cohort import insert_records, starting_at, with_observed
+from pymc_sdemem.model.cohort import insert_records, starting_at
+from pymc_sdemem.model.variable import cohort_of
 
 GRID_POINTS = 101
 #: Conditional filters for each path: the least, more for each unit of variance, and the most.
@@ -45,10 +45,9 @@ class PathSampler:
     def __init__(
         self, model: pm.Model, rv: Any, posterior: Posterior, times: np.ndarray, **options: Any
     ) -> None:
-        cohort, self.rng = rv.owner.op.cohort, options["rng"]
+        cohort, self.rng = cohort_of(model, rv), options["rng"]
         self.params_at = parameter_function(model, [rv])
-        records = with_observed(starting_at(cohort.panel, cohort.t0), observed_values(model, rv))
-        self.records = records = with_forecasts(records, times)
+        self.records = records = with_forecasts(starting_at(cohort.panel, cohort.t0), times)
         problem = cohort.problem_for(records)
         trials = [self.params_at(point)[0] for point in posterior.some_points(4)]
         settings = choose_settings(problem, trials, **options)
@@ -139,7 +138,7 @@ def sample_paths(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     rv, posterior = select_likelihood(model, var_name), Posterior(idata, model, draws)
-    cohort = rv.owner.op.cohort
+    cohort = cohort_of(model, rv)
     times, states = read_times(cohort, times), cohort.trace.dynamics.states
     result = posterior.allocate(len(cohort.panel.subjects), len(times), states)
     ordered, order = np.unique(times, return_inverse=True)

@@ -18,6 +18,7 @@ from pymc_sdemem.kernels.proposals import PROPOSALS
 from pymc_sdemem.model.cohort import subject_of_records, take_records
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.simulation import expected_observations
+from pymc_sdemem.model.variable import cohort_of
 
 #: Users' labels are text, never mathematics to be parsed.
 PLAIN: dict[str, Any] = {"parse_math": False}
@@ -132,7 +133,7 @@ def plot_paths(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     rv, posterior = select_likelihood(model, var_name), Posterior(idata, model, draws)
-    cohort = rv.owner.op.cohort
+    cohort = cohort_of(model, rv)
     panel, grid, column = cohort.panel, read_times(cohort, times), _channel(cohort.panel, channel)
     labels = list(panel.subjects[:MOST_PANELS] if subjects is None else subjects)
     shown = panel.subjects.get_indexer(labels)
@@ -192,11 +193,12 @@ def plot_vpc(
     numpy.ndarray of matplotlib Axes
         Of length one.
     """
-    panel = select_likelihood(pm.modelcontext(model), var_name).owner.op.cohort.panel
+    model = pm.modelcontext(model)
+    panel = cohort_of(model, select_likelihood(model, var_name)).panel
     column, records = _channel(panel, channel), panel.records
     options = {"var_name": var_name, "draws": draws, "model": model, "random_seed": random_seed}
     simulated = predict(idata, new_subjects=True, progressbar=False, **options)["observed"]
-    seen = records.obs[:, column] >= 0
+    seen = ~np.isnan(records.observed[:, column])
     simulated = simulated.isel(channel=column, missing_dims="ignore").sel(row=records.row[seen])
     time, value, side = (
         records.time[seen],
@@ -259,7 +261,7 @@ def plot_filter_health(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     rv, posterior = select_likelihood(model, var_name), Posterior(idata, model, draws)
-    cohort, params_at = rv.owner.op.cohort, parameter_function(model, [rv])
+    cohort, params_at = cohort_of(model, rv), parameter_function(model, [rv])
     name = choice("proposal", proposal, PROPOSALS) or "guided"
     settings = Settings(name, check_count("particles", particles, MAX_PARTICLES, 2), threshold=1.0)
     filter, records = make_filter(cohort.problem, settings), cohort.records

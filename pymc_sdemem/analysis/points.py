@@ -1,19 +1,22 @@
 """From points and posterior draws, on the natural scale, to what the filters need."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.model.fgraph import deepcopy_shared_variable
 from pymc.pytensorf import compile as compile_function
+from pymc.pytensorf import find_rng_nodes
 from pytensor.compile.mode import Mode
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from rich.progress import track
 
+from pymc_sdemem.analysis.coords import check_draws, in_model_order
 from pymc_sdemem.compat import get_group
 from pymc_sdemem.kernels.factory import MAX_BYTES
+from pymc_sdemem.model.axes import as_plain
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.variable import likelihoods_of, params_of
 
@@ -23,30 +26,47 @@ Point = Mapping[str, Any]
 class PointFunction:
     """Graphs of a model's free variables, evaluated at points.
 
-    The variables in `redrawn` are not read from the point, but drawn given their parents.
+    The variables in `redrawn` are not read from the point, but drawn given their parents. Each of
+    `detours` maps a node to a function that is applied to the node's first input.
     """
 
     def __init__(
-        self, model: pm.Model, outputs: Sequence[Any], redrawn: Sequence[Any] = (), seed: Any = None
+        self,
+        model: pm.Model,
+        outputs: Sequence[Any],
+        redrawn: Sequence[Any] = (),
+        seed: Any = None,
+        detours: Mapping[Any, Callable[[Any], Any]] | None = None,
     ) -> None:
-        given = [rv for rv in model.basic_RVs if rv not in redrawn]
+        given, detours = [rv for rv in model.basic_RVs if rv not in redrawn], detours or {}
         used = set(ancestors(outputs, blockers=given))
+        self.model = model
         self.inputs = [rv for rv in model.free_RVs if rv in used and rv not in redrawn]
-        replace = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in used}
-        replace |= {rv: rv.type(rv.name) for rv in self.inputs}
         self._shapes = model.eval_rv_shapes() if any(rv.ndim for rv in self.inputs) else {}
+        new = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in used}
+        new |= {rv: rv.type(rv.name) for rv in self.inputs}
+        new |= {rng: deepcopy_shared_variable(rng) for rng in used & set(find_rng_nodes(outputs))}
+        for node in toposort(outputs, blockers=given):
+            inputs = [new.get(each, each) for each in node.inputs]
+            if node in detours:
+                inputs[0] = detours[node](inputs[0])
+            results = node.clone_with_new_inputs(inputs, strict=False).outputs
+            for old, result in zip(node.outputs, results, strict=True):
+                new.setdefault(old, result)
         self._function = compile_function(
-            [replace[rv] for rv in self.inputs],
-            clone_replace(list(outputs), replace, rebuild_strict=False),
+            [new[rv] for rv in self.inputs],
+            [new.get(each, each) for each in outputs],
             random_seed=seed,
             mode=Mode(linker="py", optimizer="fast_compile"),
+            on_unused_input="ignore",
         )
 
     def _value(self, rv: Any, point: Point) -> np.ndarray:
         if rv.name not in point:
             needed = ", ".join(repr(each.name) for each in self.inputs)
             raise ValueError(f"No value is given for {rv.name!r}. These are needed: {needed}.")
-        value, shape = np.asarray(point[rv.name], rv.dtype), tuple(self._shapes.get(rv.name, ()))
+        value = np.asarray(in_model_order(self.model, rv, point[rv.name]), rv.dtype)
+        shape = tuple(map(int, self._shapes.get(rv.name, ())))
         if value.shape not in (shape, ()):
             raise ValueError(f"{rv.name!r} has the shape {value.shape}; the model's is {shape}.")
         return np.broadcast_to(value, shape)
@@ -67,7 +87,9 @@ def position_function(model: pm.Model) -> PointFunction:
     values = []
     for rv in map(model.values_to_rvs.get, model.value_vars):
         transform = model.rvs_to_transforms.get(rv)
-        values.append((transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel())
+        values.append(
+            as_plain(transform.forward(rv, *rv.owner.inputs) if transform else rv).ravel()
+        )
     return PointFunction(model, values)
 
 
@@ -90,11 +112,6 @@ def select_likelihood(model: pm.Model, var_name: str | None) -> Any:
     return first
 
 
-def observed_values(model: pm.Model, likelihood: Any) -> np.ndarray:
-    """Return a likelihood's observations, which ``pm.observe`` may have replaced."""
-    return np.asarray(model.rvs_to_values[likelihood].eval(mode="FAST_COMPILE"), float)
-
-
 def scalar_names(posterior: xr.Dataset) -> list[str]:
     """List the variables that have no dimensions but chain and draw."""
     return [str(name) for name, each in posterior.items() if each.ndim == 2]
@@ -109,23 +126,16 @@ class Posterior:
             each = -(-check_count("draws", draws, 10**9) // data.sizes["chain"])
             kept = np.linspace(0, data.sizes["draw"] - 1, min(each, data.sizes["draw"]))
             data = data.isel(draw=kept.astype(int))
-        for dim in (dim for dim in data.indexes if model.coords.get(dim) is not None):
-            there, here = data[dim].values, np.array(model.coords[dim], object)
-            if (
-                here.ndim == 1
-                and there.dtype.kind in "iuUO"
-                and list(map(str, there)) != list(map(str, here))
-            ):
-                raise ValueError(
-                    f"The draws' {dim!r} labels differ from the model's. Use the model that was "
-                    "fitted, and select subjects afterwards."
-                )
+        check_draws(data, model)
         self.data = data.transpose("chain", "draw", ...)
         self.shape = data.sizes["chain"], data.sizes["draw"]
         self.coords = {"chain": data["chain"].values, "draw": data["draw"].values}
-        self._arrays = {
-            rv.name: self.data[rv.name].values for rv in model.free_RVs if rv.name in data
-        }
+        self._arrays = {}
+        for rv in (rv for rv in model.free_RVs if rv.name in data):
+            array, dims = self.data[rv.name], model.named_vars_to_dims.get(rv.name, ())
+            if set(dims) == set(array.dims[2:]):
+                array = array.transpose("chain", "draw", *dims)
+            self._arrays[rv.name] = array.values
 
     def point(self, index: tuple[int, ...]) -> Point:
         """Return one draw."""

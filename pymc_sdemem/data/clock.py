@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,23 @@ class Clock:
                 )
             values = values - self.origin
         return to_floats(values / _unit_length(self.unit))
+
+    def relate(self, design: "Clock") -> tuple[float, Fraction]:
+        """Return the offset and the factor that bring a design's times onto this axis."""
+        offset, units = 0.0, (design.unit, self.unit)
+        if design.origin is not None:
+            if self.origin is None:
+                raise ValueError("The design's times are dates, but the study's are not.")
+            offset = float(self.elapsed(pd.Series([design.origin]))[0])
+        if None in units or len({str(unit).lower().removesuffix("s") for unit in units}) == 1:
+            return offset, Fraction(1)
+        try:
+            return offset, Fraction(*(_unit_length(unit).value for unit in units))
+        except ValueError:
+            raise ValueError(
+                f"The design's time_unit, {design.unit!r}, cannot be converted to the study's, "
+                f"{self.unit!r}. Give its times in the study's unit."
+            ) from None
 
     def convert(self, values: Any) -> np.ndarray:
         """Place numbers, dates or durations on the axis, keeping their shape."""

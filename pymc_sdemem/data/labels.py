@@ -1,6 +1,17 @@
 """Users' labels as indexes that PyMC takes as coords and netCDF can store."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import pandas as pd
+
+
+def plain_labels(labels: Iterable[Any]) -> list[Any]:
+    """List labels as Python's own numbers, text and dates, so that equal ones compare equal."""
+    labels = list(labels)
+    if any(label is None for label in labels):  # pandas would make NaN of it
+        return labels
+    return list(pd.Index(labels, tupleize_cols=False).tolist())
 
 
 def plain_index(labels: pd.Index, name: str) -> pd.Index:

@@ -1,5 +1,6 @@
 """The data of a study: subjects, their observations, covariates and doses."""
 
+import copy
 import os
 from collections.abc import Hashable, Sequence
 from typing import Any, Self
@@ -15,6 +16,7 @@ from pymc_sdemem.data.limits import MAX_CELLS, MAX_ROWS
 from pymc_sdemem.data.nonmem import translate
 from pymc_sdemem.data.nonmem_file import read_data_set
 from pymc_sdemem.data.records import Records, build_records
+from pymc_sdemem.data.subjects import Roster
 
 
 class Panel:
@@ -115,6 +117,7 @@ class Panel:
             raise ValueError(f"Rows times the highest compartment must be at most {MAX_CELLS:,}.")
 
         self.subjects: pd.Index = plain_index(columns.labels, "subject")
+        self.roster = Roster(self.subjects, subject, frame.index, columns.codes, (*frame.columns,))
         self.records: Records = build_records(
             columns.codes,
             times,
@@ -206,6 +209,29 @@ class Panel:
             Floats, in the shape of `values`.
         """
         return self._clock.convert(values)
+
+    def _with_values(self, values: np.ndarray) -> Self:
+        """Return a copy with other observations, along ``obs``. NaN is a missing value."""
+        panel, obs = copy.copy(self), self.records.obs
+        observed = np.where(obs >= 0, values[obs], np.nan)
+        censored = np.where(np.isnan(observed), 0.0, self.records.censored)
+        panel.records = self.records._replace(observed=observed, censored=censored)
+        panel.observations = self.observations.assign(value=values)
+        return panel
+
+    def _on_clock_of(self, study: "Panel") -> Self:
+        """Return a copy whose times, and rates of infusion, are in a study's unit and origin."""
+        panel, records = copy.copy(self), self.records
+        offset, ratio = study._clock.relate(self._clock)
+
+        def convert(times: Any) -> Any:
+            return offset + times * ratio.numerator / ratio.denominator
+
+        infusion = records.infusion / float(ratio)
+        panel.records = records._replace(time=convert(records.time), infusion=infusion)
+        panel.observations = self.observations.assign(time=convert(self.observations["time"]))
+        panel.time_unit, panel._clock = study.time_unit, study._clock
+        return panel
 
     def __repr__(self) -> str:
         records = self.records

@@ -2,7 +2,29 @@
 
 from typing import Any
 
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from pymc_sdemem.model.callers import calling_model
+from pymc_sdemem.model.variable import SDEMEMRV, params_of
+
+
+def particle_variables(model: pm.Model) -> set[Any]:
+    """Return the free variables that reach a filter, and their continuous ancestors."""
+    matrices = [params_of(rv) for rv in model.observed_RVs if isinstance(rv.owner.op, SDEMEMRV)]
+    direct = set(ancestors(matrices, blockers=model.basic_RVs))
+    upstream = set(model.free_RVs) & set(ancestors(matrices))
+    return {rv for rv in upstream if rv in direct or "float" in rv.dtype}
+
 
 def wants_particle_step(var: Any) -> bool:
-    """Tell whether an `SDEMEMLikelihood` descends from a free variable."""
+    """Tell whether an `SDEMEMLikelihood` descends from a free variable.
+
+    The answer comes from the graph of the model that is being sampled, since transforms such as
+    ``pm.do`` make new variables and change their descendants. Where that model cannot be found, it
+    comes from the tag that the likelihood left.
+    """
+    model = calling_model()
+    if model is not None and var in model.root.free_RVs:
+        return var in particle_variables(model.root)
     return bool(getattr(var.tag, "wants_particle_step", False))

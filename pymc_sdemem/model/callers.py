@@ -1,7 +1,8 @@
-"""Helping the parts of PyMC that ask for the likelihood's logp.
+"""Helping the parts of PyMC that ask for the likelihood's logp or draws.
 
-PyMC does not tell a distribution who wants its logp, so this looks up the call stack. If PyMC
-changes, a warning or a detail in an error is lost, and nothing else.
+PyMC does not tell a distribution or a step who is asking, or for which model, so this looks up the
+call stack. If PyMC changes, a warning, a detail in an error or a second check is lost, and the
+model is taken from the context.
 """
 
 import inspect
@@ -11,6 +12,7 @@ from types import FrameType
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.traversal import ancestors
@@ -25,6 +27,15 @@ def _pymc_frames() -> Iterator[FrameType]:
     while frame := frame and frame.f_back:
         if frame.f_globals.get("__name__", "").startswith("pymc."):
             yield frame
+
+
+def calling_model() -> pm.Model | None:
+    """Return the model that PyMC is working on, or else the one on the context stack."""
+    for frame in _pymc_frames():
+        for name in "model", "self":
+            if hasattr(model := frame.f_locals.get(name), "rvs_to_values"):
+                return model
+    return pm.Model.get_context(error_if_none=False, allow_block_model_access=True)
 
 
 def _approximate_user(frame: FrameType, reaching: set[str]) -> str | None:
@@ -65,5 +76,5 @@ def refuse_zero_start(op: LogLikelihood, params: Any, values: Any) -> None:
         return
     filter = op.run(matrix, observed).filter
     for subject in np.flatnonzero(filter.loglik[0] == -np.inf):
-        arguments = op.cohort, matrix, int(subject), "guided", filter.particles
+        arguments = op.cohort.observing(observed), matrix, int(subject), "guided", filter.particles
         raise SamplingError(explain_zero_likelihood(*arguments))

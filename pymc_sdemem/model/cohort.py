@@ -1,12 +1,11 @@
 """A traced SDE together with the subjects that follow it."""
 
+import copy
 import hashlib
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.kernels.factory import Problem
@@ -37,23 +36,19 @@ def insert_records(records: Records, before: np.ndarray, like: np.ndarray, times
     return result
 
 
-def with_observed(records: Records, values: np.ndarray) -> Records:
-    """Replace the observations by `values`, along ``obs``."""
-    return records._replace(observed=np.where(records.obs >= 0, values[records.obs], np.nan))
+def start_times(panel: Panel, t0: Any) -> np.ndarray:
+    """Return each subject's `t0` on the panel's clock."""
+    t0, count = panel.roster.in_order(t0, "`t0`"), len(panel.subjects)
+    if np.shape(t0) not in ((), (count,)):
+        raise ValueError(f"`t0` must be one time, or {count}; got the shape {np.shape(t0)}.")
+    return np.broadcast_to(panel.to_time(t0 if np.ndim(t0) else [t0]), count)
 
 
 def starting_at(panel: Panel, t0: Any) -> Records:
     """Return the panel's records, with a leading one at `t0` if that is given."""
-    records, count = panel.records, len(panel.subjects)
     if t0 is None:
-        return records
-    if isinstance(t0, Mapping | pd.Series):
-        if missing := [label for label in panel.subjects if label not in t0]:
-            raise ValueError(f"`t0` has no time for subject {missing[0]!r}.")
-        t0 = [t0[label] for label in panel.subjects]
-    if np.shape(t0) not in ((), (count,)):
-        raise ValueError(f"`t0` must be one time, or {count}; got the shape {np.shape(t0)}.")
-    times = np.broadcast_to(panel.to_time(t0 if np.ndim(t0) else [t0]), count)
+        return panel.records
+    records, times = panel.records, start_times(panel, t0)
     first = records.start[:-1]
     for late in np.flatnonzero(~(times <= records.time[first]))[:1]:
         raise ValueError(
@@ -63,6 +58,21 @@ def starting_at(panel: Panel, t0: Any) -> Records:
     records = insert_records(records, first, first, times)
     records.infusion[records.start[:-1]] = 0.0
     return records
+
+
+def _check_values(trace: Trace, panel: Panel) -> None:
+    """Refuse observations that no distribution of their kind can give."""
+    seen = panel.observations.dropna(subset="value")
+    for channel, distribution in zip(panel.channels, trace.distributions, strict=True):
+        base = distribution.owner.inputs[0] if "Censored" in str(distribution.owner.op) else None
+        is_discrete = "float" not in (distribution if base is None else base).dtype
+        is_bad = ~np.isfinite(seen["value"]) | (is_discrete & (seen["value"] % 1 != 0))
+        for bad in seen[(seen["channel"] == channel) & is_bad].itertuples():
+            cause = "has a discrete distribution" if is_discrete else "must be finite"
+            raise ValueError(
+                f"{channel!r} {cause}, but row {bad.row!r} (subject {bad.subject!r}) holds "
+                f"{bad.value:g}."
+            )
 
 
 class Cohort:
@@ -76,7 +86,8 @@ class Cohort:
 
     def __init__(self, trace: Trace, panel: Panel, substeps: int, t0: Any, particles: int) -> None:
         self.trace, self.panel, self.substeps = trace, panel, substeps
-        self.t0, self.particles = t0, particles
+        self.t0, self.particles = copy.copy(t0), particles
+        _check_values(trace, panel)
         records = starting_at(panel, t0)
         subject, position = subject_of_records(records), np.arange(len(records.time))
         seen = np.where((records.obs >= 0).any(1), position, records.start[subject])
@@ -108,11 +119,22 @@ class Cohort:
         present = self.records.obs >= 0
         return self.records.observed[present][np.argsort(self.records.obs[present])]
 
+    def observing(self, values: Any) -> "Cohort":
+        """Return the cohort with other observations, as ``pm.observe`` gives. NaN is missing."""
+        values, own = np.asarray(values, float), self.values
+        if values.shape != own.shape:
+            raise ValueError(
+                f"The observed data have the shape {values.shape}, but the panel has {len(own)} "
+                "observations. For other rows, build the model on a new Panel."
+            )
+        if np.array_equal(values, own, equal_nan=True):
+            return self
+        panel = self.panel._with_values(values)
+        return Cohort(self.trace, panel, self.substeps, self.t0, self.particles)
+
     def with_values(self, values: np.ndarray) -> Problem:
-        """Return the problem with other observations, as ``pm.observe`` may give."""
-        if np.array_equal(values, self.values):
-            return self.problem
-        return self.problem_for(with_observed(self.records, values))
+        """Return the problem with other observations."""
+        return self.observing(values).problem
 
     @property
     def digest(self) -> str:

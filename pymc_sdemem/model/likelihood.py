@@ -4,15 +4,15 @@ from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import constant_fold
-from pytensor.graph.traversal import ancestors
 
 from pymc_sdemem.data import Panel
 from pymc_sdemem.kernels.factory import MAX_PARTICLES, MAX_SUBSTEPS, Settings, check_memory
+from pymc_sdemem.model.alignment import as_tensor, check_subject_coords, per_subject
+from pymc_sdemem.model.assignment import particle_variables
+from pymc_sdemem.model.axes import Labelling
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.variable import SDEMEMRV
 from pymc_sdemem.tracing.functions import Symbols, trace
@@ -67,7 +67,8 @@ def SDEMEMLikelihood(
         The state at each subject's first record, or at `t0`. A list makes the state a vector.
     params
         Each value, like `x0` and `sigma`, is a number or a PyTensor expression: a scalar, or one
-        per subject.
+        per subject. Values with labels (dims, a Series, a dict or a DataArray) are matched to
+        subjects by label, and others by position.
     sigma
         Short for ``observe=lambda x: pm.Normal.dist(x, sigma)``. With several observed columns,
         each measures one state, and `sigma` may be a list.
@@ -77,7 +78,7 @@ def SDEMEMLikelihood(
     substeps
         Euler steps between records.
     t0
-        When the state equals `x0`: one time, or one per subject.
+        When the state equals `x0`: one time, or one per subject, matched in the same way.
     particles
         The particles of the variable's own logp. The particle steps choose their own.
     model
@@ -115,18 +116,21 @@ def SDEMEMLikelihood(
     observe = observe or _gaussian_error(symbols, data)
     censored = (data.records.censored != 0).any(0)
     traced = trace(sde, observe, symbols, data.channels, censored, model)
-    _check_counts(traced.distributions, data)
 
     labelled = {_label(key): values[key] for key in traced.symbols.params}
     labelled |= {"x0" if states is None else f"x0[{i}]": each for i, each in enumerate(initial)}
-    tensors = {label: _as_tensor(label, value, data) for label, value in labelled.items()}
-    _check_coords(model, data, list(tensors.values()))
-    matrix = pt.stack([_per_subject(label, each, data) for label, each in tensors.items()])
+    tensors = {label: as_tensor(label, value, data) for label, value in labelled.items()}
+    if not any(isinstance(rv.owner.op, SDEMEMRV) for rv in model.root.observed_RVs):
+        check_subject_coords(model, data, list(tensors.values()))
+    labelling = Labelling(model, data)
+    matrix = pt.stack([per_subject(label, each, labelling) for label, each in tensors.items()])
     cohort = Cohort(traced, data, substeps, t0, particles)
     check_memory(cohort.problem, Settings("guided", particles))
-    _mark_ancestors(model, matrix)
     rv, dims = SDEMEMRV.create(cohort, matrix), (_obs_dim(model, name, data),)
-    return model.register_rv(rv, name, observed=cohort.values, dims=dims)
+    rv = model.register_rv(rv, name, observed=cohort.values, dims=dims)
+    for variable in particle_variables(model.root):
+        variable.tag.wants_particle_step = True
+    return rv
 
 
 def _label(key: Any) -> str:
@@ -169,91 +173,12 @@ def _gaussian_error(symbols: Symbols, data: Panel) -> Callable[..., Any]:
     return lambda: list(map(pm.Normal.dist, states, scales))
 
 
-def _check_counts(distributions: list[Any], data: Panel) -> None:
-    for channel, distribution in zip(data.channels, distributions, strict=True):
-        base = distribution.owner.inputs[0] if "Censored" in str(distribution.owner.op) else None
-        if "float" in (distribution if base is None else base).dtype:
-            continue
-        seen = data.observations
-        for bad in seen[(seen["channel"] == channel) & (seen["value"] % 1 != 0)].itertuples():
-            raise ValueError(
-                f"{channel!r} has a discrete distribution, but row {bad.row!r} (subject "
-                f"{bad.subject!r}) holds {bad.value:g}."
-            )
-
-
-def _as_tensor(label: str, value: Any, data: Panel) -> Any:
-    if isinstance(value, pd.Series) and set(data.subjects) <= set(value.index):
-        value = value.loc[data.subjects]
-    try:
-        if isinstance(value, pt.Variable):
-            return pt.cast(value, "float64")
-        if isinstance(value, list | tuple) and any(isinstance(v, pt.Variable) for v in value):
-            return pt.cast(pt.stack(value), "float64")
-        numbers = np.asarray(value, float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{label} must be a number or a PyTensor expression; got {value!r}."
-        ) from error
-    if np.isnan(numbers).any():
-        raise ValueError(f"{label} holds a missing value.")
-    return pt.as_tensor(numbers)
-
-
-def _per_subject(label: str, tensor: Any, data: Panel) -> Any:
-    count, shape = len(data.subjects), tensor.type.shape
-    if None in shape:
-        (lengths,) = constant_fold([tensor.shape], raise_not_constant=False)
-        shape = tuple(pt.as_tensor(lengths).eval(mode="FAST_COMPILE").tolist())
-    if shape not in ((), (1,), (count,)):
-        raise ValueError(
-            f"{label} has the shape {shape}; it must be a scalar, or have one value for each of "
-            f"the panel's {count} subjects."
-            + (" For a vector state, give x0 as a list." if label == "x0" else "")
-        )
-    tensor = pt.specify_shape(tensor, shape) if shape else tensor
-    return tensor if shape == (count,) else pt.broadcast_to(tensor, (count,))
-
-
-def _check_coords(model: pm.Model, data: Panel, tensors: list[Any]) -> None:
-    """Refuse ``subject`` coords that would attach the wrong labels to the panel's subjects."""
-    coords, subjects = model.coords.get("subject"), data.subjects.tolist()
-    if coords is None or pd.Index(coords).equals(pd.Index(data.coords["subject"])):
-        return
-    dims = model.named_vars_to_dims
-    is_used = any("subject" in dims.get(each.name, ()) for each in ancestors(tensors))
-    is_first = not any(isinstance(rv.owner.op, SDEMEMRV) for rv in model.observed_RVs)
-    has_own_dim = any(list(labels or ()) == subjects for labels in model.coords.values())
-    is_part = set(subjects) < set(coords)  # of a larger study, which the user indexes
-    if not is_part and (is_used or (is_first and not has_own_dim)):
-        raise ValueError(
-            f"The model's 'subject' coords {_brief(list(coords))} disagree with the panel's "
-            f"subjects {_brief(subjects)}, which are in order of first appearance. Use "
-            "pm.Model(coords=panel.coords)."
-        )
-
-
-def _brief(labels: list[Any]) -> str:
-    shown = ", ".join(map(repr, pd.Index(labels[:8]).tolist()))
-    return f"[{shown}{', ...' if labels[8:] else ''}] ({len(labels)} in all)"
-
-
 def _obs_dim(model: pm.Model, name: str, data: Panel) -> str:
     """Use the dimension ``obs``, or one of the variable's own if that is another panel's."""
     labels = data.coords["obs"]
-    is_taken = "obs" in model.coords and not pd.Index(model.coords["obs"] or ()).equals(
-        pd.Index(labels)
-    )
-    dim = f"{name}_obs" if is_taken else "obs"
-    if dim not in model.coords:
-        model.add_coord(dim, labels)
-    return dim
-
-
-def _mark_ancestors(model: pm.Model, matrix: Any) -> None:
-    """Tag the variables that ``pm.sample`` should give to a particle step."""
-    free = set(model.free_RVs)
-    direct = free & set(ancestors([matrix], blockers=model.basic_RVs))
-    for rv in free & set(ancestors([matrix])):
-        if rv in direct or "float" in rv.dtype:
-            rv.tag.wants_particle_step = True
+    for dim in "obs", f"{name}_obs", f"{model.name_for(name)}_obs":
+        if dim not in model.coords:
+            model.add_coord(dim, labels)
+        if pd.Index(model.coords[dim] or ()).equals(pd.Index(labels)):
+            return dim
+    raise ValueError(f"The dimension {dim!r} is needed for {name!r}, but has other coords.")

@@ -11,11 +11,14 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.shape import SpecifyShape
 
-from pymc_sdemem.model.callers import refuse_zero_start, warn_if_taken_as_exact
+from pymc_sdemem.compat import drop_repeated_observations
+from pymc_sdemem.model.alignment import check_alignment
+from pymc_sdemem.model.callers import calling_model, refuse_zero_start, warn_if_taken_as_exact
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.estimator import LogLikelihood
 from pymc_sdemem.model.simulation import Simulator
@@ -85,18 +88,48 @@ class SDEMEMRV(SymbolicRandomVariable):
         op.cohort, op.log_likelihood = cohort, LogLikelihood(cohort)
         return op(rng, params)
 
+    def update(self, node: Apply) -> dict[Any, Any]:
+        """Advance the generator. PyMC asks for this whenever it compiles draws."""
+        drop_repeated_observations(calling_model())
+        _check_calling_model(self)
+        return dict(super().update(node))
+
     @property
     def digest(self) -> str:
         """A hash of the SDE and its data."""
         return self.cohort.digest
 
 
+def _check_calling_model(op: SDEMEMRV) -> None:
+    """Check the labels of the model, if any, on whose behalf PyMC is using a likelihood."""
+    if (model := calling_model()) is not None:
+        for rv in model.observed_RVs:
+            if getattr(rv.owner.op, "cohort", None) is op.cohort:
+                check_alignment(model, rv.name, params_of(rv), op.cohort.panel)
+
+
 def likelihoods_of(model: pm.Model) -> list[Any]:
-    """List the model's `SDEMEMLikelihood` variables."""
-    found = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SDEMEMRV)]
+    """List the model's `SDEMEMLikelihood` variables, whose labels must still fit their panels."""
+    found = [rv for rv in dict.fromkeys(model.observed_RVs) if isinstance(rv.owner.op, SDEMEMRV)]
     if not found:
         raise ValueError("The model has no SDEMEMLikelihood.")
+    for rv in found:
+        check_alignment(model, rv.name, params_of(rv), rv.owner.op.cohort.panel)
     return found
+
+
+def cohort_of(model: pm.Model, likelihood: Any) -> Cohort:
+    """Return a likelihood's cohort with the observations that the model has at present.
+
+    The cohort of the variable's Op has those of the panel, which ``pm.observe`` may have replaced.
+    """
+    values = model.rvs_to_values[likelihood]
+    while values.owner and isinstance(values.owner.op, SpecifyShape):
+        values = values.owner.inputs[0]  # The cohort's own complaint about a length is clearer.
+    cohort: Cohort = likelihood.owner.op.cohort
+    return cohort.observing(
+        values.data if isinstance(values, Constant) else values.eval(mode="FAST_COMPILE")
+    )
 
 
 def params_of(likelihood: Any) -> Any:
@@ -111,6 +144,9 @@ def _support(op: SDEMEMRV, rv: Any, *inputs: Any) -> Any:
 
 @_logprob.register(SDEMEMRV)
 def _logp(op: SDEMEMRV, values: Sequence[Any], rng: Any, params: Any, **options: Any) -> Any:
+    _check_calling_model(op)
+    if isinstance(values[0], Constant):
+        op.cohort.observing(values[0].data)
     warn_if_taken_as_exact(params)
     refuse_zero_start(op.log_likelihood, params, values[0])
     return op.log_likelihood(params, values[0])

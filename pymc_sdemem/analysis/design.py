@@ -1,0 +1,183 @@
+"""A design for predictions, in the terms of the study that was fitted."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_sdemem.data import Panel, Records
+from pymc_sdemem.data.columns import show
+from pymc_sdemem.data.subjects import as_series, is_default
+from pymc_sdemem.model.axes import Labelling, value_of
+from pymc_sdemem.model.cohort import start_times, starting_at
+from pymc_sdemem.model.variable import cohort_of, params_of
+
+#: Covariates agree to within this share, which allows for single precision.
+TOLERANCE = 1e-6
+#: A covariate's times and values, for one subject.
+History = tuple[np.ndarray, np.ndarray]
+
+
+def _history(panel: Panel, name: Any, subject: int) -> History:
+    records, own = panel.records, slice(*panel.records.start[subject : subject + 2])
+    return records.time[own], records.covariates[own, panel.covariates.index(name)]
+
+
+def _constant(value: float) -> History:
+    return np.zeros(1), np.array([value], float)
+
+
+def _agrees(design: History, study: History) -> bool:
+    """Tell whether each of a design's values is the study's at that time."""
+    (times, values), (known_times, known) = design, study
+    last = np.maximum(np.searchsorted(known_times, times, "right") - 1, 0)
+    is_close = partial(np.isclose, rtol=TOLERANCE, atol=0)
+    others = np.flatnonzero(~is_close(values, known[last]))  # of several at one time, perhaps
+    return all(is_close(values[i], known[known_times == times[i]]).any() for i in others)
+
+
+class Design:
+    """A design's records, and the study subjects whose expressions its subjects use.
+
+    Attributes
+    ----------
+    panel, records
+        The design on the study's clock. The records have the study's covariates, and `t0`.
+    labels
+        Its subjects.
+    is_in_study, is_held_out
+        Whether each is one of the panel's subjects, or is only in the model's coords.
+    selections
+        Where the parameters pick the panel's subjects from more.
+    """
+
+    def __init__(
+        self, model: pm.Model, rv: Any, data: Panel | None, like: Mapping[Any, Any], t0: Any
+    ) -> None:
+        self.cohort, self._matrix = cohort_of(model, rv), params_of(rv)
+        self._model, self._study = model, self.cohort.panel
+        if not isinstance(data, Panel | None):
+            raise TypeError(f"`data` must be a Panel; got a {type(data).__name__}.")
+        self.panel = self._study if data is None else data._on_clock_of(self._study)
+        self.labels, self.labelling = self.panel.subjects.tolist(), Labelling(model, self._study)
+        self.labelling.axes(self._matrix)
+        self.selections = list(self.labelling.selections)
+        for new, old in like.items():
+            if new not in self.labels or old not in self.labelling.subjects:
+                raise ValueError(
+                    f"`like` maps {new!r} to {old!r}; it must map subjects of the new panel to "
+                    "subjects of the study."
+                )
+        own = self._study.roster.find([like.get(label, label) for label in self.labels])
+        wider = {label for each in self.selections for label in each.labels}
+        self.is_in_study = (own >= 0) & [label not in like for label in self.labels]
+        self.is_held_out = (own < 0) & [label in wider for label in self.labels]
+        everyone = np.arange(len(self._study.subjects))
+        self._templates = [everyone if i < 0 else everyone[i : i + 1] for i in own]
+        taken = self._taken_covariates()
+        for name in (name for name in self.panel.covariates if name not in taken):
+            self._match_covariate(name)
+        self.records = self._records(self._start_times() if t0 is None else t0, taken)
+
+    def pick_templates(self, rng: np.random.Generator) -> np.ndarray:
+        """Pick, for each subject, one of the study subjects that may stand for it."""
+        picks = rng.integers([len(each) for each in self._templates])
+        return np.array([each[i] for each, i in zip(self._templates, picks, strict=True)])
+
+    def _taken_covariates(self) -> list[Any]:
+        trace = self.cohort.trace
+        used = set(ancestors([*trace.coefficients, *trace.distributions]))
+        return [name for name, symbol in trace.symbols.covariates.items() if symbol in used]
+
+    def _records(self, t0: Any, taken: list[Any]) -> Records:
+        records, names = starting_at(self.panel, t0), self.panel.covariates
+        covariates = np.zeros((len(records.time), len(self._study.covariates)))
+        for name in taken:
+            if name not in names:
+                raise ValueError(f"The new panel lacks the covariate {name!r}.")
+            column = records.covariates[:, names.index(name)]
+            covariates[:, self._study.covariates.index(name)] = column
+        return records._replace(covariates=covariates)
+
+    def _start_times(self) -> Any:
+        """Give each subject the study's `t0` for it, or for those that may stand for it."""
+        if self.cohort.t0 is None:
+            return None
+        known, given = start_times(self._study, self.cohort.t0), as_series(self.cohort.t0)
+        spare: dict[Any, Any] = {}
+        if given is not None and not is_default(given.index) and given.index.is_unique:
+            readings = self._study.roster.readings(given.index, given.name)
+            spare = given.dropna().to_dict() if "subjects" in readings else {}
+        times = []
+        for label, templates in zip(self.labels, self._templates, strict=True):
+            if label in spare and label not in self.labelling.subjects:
+                times.append(self._study.to_time([spare[label]])[0])
+            elif np.ptp(known[templates]) == 0:
+                times.append(known[templates[0]])
+            else:
+                raise ValueError(
+                    f"The study's `t0` differs between subjects, and has no time for "
+                    f"{show(label)}. Give `t0`, or `like`."
+                )
+        return np.array(times)
+
+    def _match_covariate(self, name: Any) -> None:
+        """Keep the templates that agree in a covariate which the model's functions do not take."""
+        known = self._study_histories(name)
+        ends = np.reshape([(values.min(), values.max()) for _, values in known], (-1, 2))
+        low, high = (ends + np.abs(ends) * [-2 * TOLERANCE, 2 * TOLERANCE]).T
+        for i, label in enumerate(self.labels):
+            history, templates = _history(self.panel, name, i), self._templates[i]
+            own = self._held_out_values(label, known) if self.is_held_out[i] else []
+            if own and any(_agrees(history, _constant(value)) for value in own):
+                continue
+            in_range = np.flatnonzero((low <= history[1].min()) & (history[1].max() <= high))
+            candidates = [] if own else np.intersect1d(templates, in_range).tolist()
+            agreeing = [j for j in candidates if _agrees(history, known[j])]
+            if not agreeing:
+                raise ValueError(
+                    f"The design's covariate {name!r} cannot enter the model, since neither `sde` "
+                    f"nor `observe` takes it, and its value for subject {show(label)} is not the "
+                    "one that the fitted model would use. Let those functions take it, or leave "
+                    "it out of the design and use `like`."
+                )
+            self._templates[i] = np.array(agreeing)
+
+    def _study_histories(self, name: Any) -> list[History]:
+        """Find a covariate in the study's panel, or else in `params` or the data of that name."""
+        count, keys = len(self._study.subjects), list(self.cohort.trace.symbols.params)
+        if name in self._study.covariates:
+            return [_history(self._study, name, i) for i in range(count)]
+        variable = self._model.named_vars.get(name)
+        if name in keys:
+            rows = self._matrix.owner.inputs[-self._matrix.type.shape[0] :]
+            variable = rows[keys.index(name)][0]
+        if variable not in ancestors([self._matrix]) and name not in keys:
+            return []
+        if variable.ndim != 1 or set(self._model.basic_RVs) & set(ancestors([variable])):
+            return []
+        values, (axis,) = value_of(variable), self.labelling.axes(variable)
+        labels = self.labelling.subjects if axis is None else axis.labels
+        if len(labels) != len(values) or not set(self.labelling.subjects) <= set(labels):
+            return []
+        return [_constant(values[labels.index(each)]) for each in self.labelling.subjects]
+
+    def _held_out_values(self, label: Any, known: list[History]) -> list[float]:
+        """Find a held-out subject's entries in data that hold the study's values of a covariate."""
+        vectors = [
+            each.data if isinstance(each, Constant) else each.get_value()
+            for each in ancestors([self._matrix])
+            if isinstance(each, Constant | SharedVariable) and getattr(each.type, "ndim", 0) == 1
+        ]
+        found = []
+        for labels in {each.labels for each in self.selections if label in each.labels}:
+            study = [labels.index(each) for each in self.labelling.subjects]
+            for vector in (each for each in vectors if known and len(each) == len(labels)):
+                if all(map(_agrees, known, map(_constant, vector[study]))):
+                    found.append(float(vector[labels.index(label)]))
+        return found
