@@ -1,6 +1,6 @@
 """A design for predictions, in the terms of the study that was fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import partial
 from typing import Any
 
@@ -80,8 +80,19 @@ class Design:
         everyone = np.arange(len(self._study.subjects))
         self._templates = [everyone if i < 0 else everyone[i : i + 1] for i in own]
         taken = self._taken_covariates()
-        for name in (name for name in self.panel.covariates if name not in taken):
-            self._match_covariate(name)
+        for name in self.panel.covariates:
+            if name not in taken:
+                cause = "neither `sde` nor `observe` takes it"
+                advice = (
+                    "Let those functions take it, or leave it out of the design and use `like`."
+                )
+                self._match_covariate(name, cause, advice)
+            elif self._is_also_in_parameters(name):
+                cause = "the priors or `params` hold the study's values of it"
+                advice = (
+                    "Use it in `sde` and `observe` alone, or say whose value to keep by `like`."
+                )
+                self._match_covariate(name, cause, advice, exempt=like)
         self.records = self._records(self._start_times() if t0 is None else t0, taken)
 
     def pick_templates(self, rng: np.random.Generator) -> np.ndarray:
@@ -126,25 +137,24 @@ class Design:
                 )
         return np.array(times)
 
-    def _match_covariate(self, name: Any) -> None:
-        """Keep the templates that agree in a covariate which the model's functions do not take."""
+    def _match_covariate(self, name: Any, cause: str, advice: str, exempt: Container = ()) -> None:
+        """Keep the templates that agree in a covariate whose value the design cannot change."""
         known = self._study_histories(name)
         ends = np.reshape([(values.min(), values.max()) for _, values in known], (-1, 2))
         low, high = (ends + np.abs(ends) * [-2 * TOLERANCE, 2 * TOLERANCE]).T
         for i, label in enumerate(self.labels):
             history, templates = _history(self.panel, name, i), self._templates[i]
             own = self._held_out_values(label, known) if self.is_held_out[i] else []
-            if own and any(_agrees(history, _constant(value)) for value in own):
+            if label in exempt or any(_agrees(history, _constant(value)) for value in own):
                 continue
             in_range = np.flatnonzero((low <= history[1].min()) & (history[1].max() <= high))
             candidates = [] if own else np.intersect1d(templates, in_range).tolist()
             agreeing = [j for j in candidates if _agrees(history, known[j])]
             if not agreeing:
                 raise ValueError(
-                    f"The design's covariate {name!r} cannot enter the model, since neither `sde` "
-                    f"nor `observe` takes it, and its value for subject {show(label)} is not the "
-                    "one that the fitted model would use. Let those functions take it, or leave "
-                    "it out of the design and use `like`."
+                    f"The design's covariate {name!r} cannot enter the model, since {cause}, and "
+                    f"its value for subject {show(label)} is not the one that the fitted model "
+                    f"would use. {advice}"
                 )
             self._templates[i] = np.array(agreeing)
 
@@ -167,13 +177,37 @@ class Design:
             return []
         return [_constant(values[labels.index(each)]) for each in self.labelling.subjects]
 
-    def _held_out_values(self, label: Any, known: list[History]) -> list[float]:
-        """Find a held-out subject's entries in data that hold the study's values of a covariate."""
-        vectors = [
-            each.data if isinstance(each, Constant) else each.get_value()
+    def _vectors(self) -> dict[Any, np.ndarray]:
+        """Return the vectors of data on which the parameters depend."""
+        return {
+            each: each.data if isinstance(each, Constant) else each.get_value()
             for each in ancestors([self._matrix])
             if isinstance(each, Constant | SharedVariable) and getattr(each.type, "ndim", 0) == 1
-        ]
+        }
+
+    def _is_also_in_parameters(self, name: Any) -> bool:
+        """Look for a covariate's first values, perhaps rescaled or logged, among those data."""
+        records, subjects = self._study.records, self.labelling.subjects
+        first = records.covariates[records.start[:-1], self._study.covariates.index(name)]
+        distinct = len(np.unique(first))
+        for variable, vector in self._vectors().items() if distinct > 1 else ():
+            (axis,) = self.labelling.axes(variable)
+            owners = self._study.roster.find(subjects if axis is None else axis.labels)
+            if len(owners) != len(vector) or self._study.roster.missing(owners):
+                continue
+            own, values = first[owners[owners >= 0]], vector[owners >= 0]
+            if np.allclose(own, values, TOLERANCE, 0) and variable.dtype.startswith("float"):
+                return True
+            # With fewer distinct values, or with an index, a straight line is too easily chance.
+            if distinct > 3 and variable.dtype.startswith("float") and np.ptp(values) > 0:
+                forms = [own, np.log(own)] if own.min() > 0 else [own]
+                if any(1 - abs(np.corrcoef(each, values)[0, 1]) < 1e-10 for each in forms):
+                    return True
+        return False
+
+    def _held_out_values(self, label: Any, known: list[History]) -> list[float]:
+        """Find a held-out subject's entries in data that hold the study's values of a covariate."""
+        vectors = self._vectors().values()
         found = []
         for labels in {each.labels for each in self.selections if label in each.labels}:
             study = [labels.index(each) for each in self.labelling.subjects]

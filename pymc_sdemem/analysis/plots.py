@@ -277,6 +277,6 @@ def plot_filter_health(
     ticks = np.arange(len(subjects))[:: 1 + (len(subjects) - 1) // MOST_LABELS]
     ax.set_yticks(ticks, [str(label) for label in subjects[ticks]], **PLAIN)
     ax.invert_yaxis()
-    ax.figure.colorbar(marks, label=f"effective share of particles ({name})")
+    ax.figure.colorbar(marks, label=f"effective share of\nparticles ({name})")
     _label(axes, cohort.panel, "subject")
     return axes

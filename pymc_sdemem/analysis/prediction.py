@@ -1,5 +1,6 @@
 """Predictions for new subjects or new designs."""
 
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -156,6 +157,14 @@ def predict(
         params = params_at(point)
         path = simulator.states(params, rng)
         states[index], observed[index] = path[rows], simulator.observations(params, path, rng)[rows]
+    if failed := np.mean(~np.isfinite(states).all(-1) | np.isnan(observed).any(-1)):
+        warnings.warn(
+            f"{100 * failed:.2g}% of the simulated rows are not finite: the state overflowed, or "
+            "left the region where the model is defined. A summary that skips them describes only "
+            "the paths that survived.",
+            UserWarning,
+            stacklevel=2,
+        )
     dims = ("chain", "draw", "row")
     coords = posterior.coords | {
         "row": records.row[rows],

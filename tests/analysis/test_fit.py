@@ -183,3 +183,23 @@ def test_each_subject_of_a_design_starts_at_its_own_t0():
     with pm.Model():
         walk(1.0, t0={"a": -2, "b": -3, "c": -1, "new": -5}, **STILL)
         assert states(draws, design_of(["new"]))[0, 0] == 5
+
+
+@pytest.mark.parametrize("form", [lambda weight: weight, lambda weight: np.log(weight / 3)])
+def test_a_covariate_cannot_change_in_the_sde_alone_if_the_parameters_hold_it_too(form):
+    weights, draws = np.array([1.0, 0.5, 2.0, 7.0]), constant_draws(1)
+    frame = pd.DataFrame({"id": list("abcd"), "t": 0.0, "y": 0.0, "weight": weights})
+    with pm.Model():
+        panel = walk_panel(frame, covariates="weight")
+        walk(form(weights), panel, sde=lambda rate, weight: (rate + weight, 0.0))
+        assert states(draws, design_of(["new"], weight=7.0))[0, 1] == pytest.approx(7 + form(7))
+        heavy = design_of(["new"], weight=10.0)
+        assert states(draws, heavy, like={"new": "c"})[0, 1] == pytest.approx(10 + form(2))
+        with pytest.raises(ValueError, match=r"'weight'.*the priors or `params` hold"):
+            states(draws, heavy)
+
+
+def test_predict_warns_of_paths_that_fail():
+    with pm.Model(), pytest.warns(UserWarning, match="simulated rows are not finite"):
+        walk(0.0, sde=lambda x: (-1.0, pm.math.sqrt(x)), x0=1.0)
+        assert np.isnan(states(constant_draws(10), None)).any()
