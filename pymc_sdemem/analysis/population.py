@@ -113,6 +113,8 @@ class Population:
 
     def _runs_over_subjects(self, name: str) -> bool:
         """Tell by a variable's labels or, where it has none, by its shape."""
+        if "LKJ" in type(self.model[name].owner.op).__name__:
+            return False  # a packed triangle, whose length may be the subjects' by chance
         shape = self._shapes[name]
         dims = self.model.named_vars_to_dims.get(name) or [None] * len(shape)
         for dim, length in zip(dims, shape, strict=False):

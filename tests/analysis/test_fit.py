@@ -203,3 +203,13 @@ def test_predict_warns_of_paths_that_fail():
     with pm.Model(), pytest.warns(UserWarning, match="simulated rows are not finite"):
         walk(0.0, sde=lambda x: (-1.0, pm.math.sqrt(x)), x0=1.0)
         assert np.isnan(states(constant_draws(10), None)).any()
+
+
+def test_correlated_effects_are_drawn_for_held_out_and_new_subjects():
+    with pm.Model(coords={"mouse": list("dabc"), "kind": ["rate", "x0"]}):
+        chol = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.HalfNormal.dist())[0]
+        own = pm.Normal("z", dims=("mouse", "kind")) @ chol.T
+        walk(own[:, 0], x0=own[:, 1], **STILL)
+        draws = constant_draws(300, chol=[1.0, 0.5, 1.0], z=np.zeros((4, 2)))
+        x = states(draws, design_of(["d", "new"]))
+    assert_mean(np.c_[x[:, ::2] ** 2, x[:, ::2] * (x[:, 1::2] - x[:, ::2])], [1.25, 1.25, 0.5, 0.5])
