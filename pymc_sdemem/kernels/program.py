@@ -1,18 +1,20 @@
 """The user's functions as straight-line scalar programs.
 
-A program holds no user text and no PyTensor graph. Running it on kernel values emits SIMD code,
-and running it on `Dual` numbers emits its derivatives as well.
+A program holds no user text. Running it on kernel values emits SIMD code, and running it on `Dual`
+numbers emits its derivatives as well. What has no instruction is a call of an `External` function.
 """
 
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_sdemem.native import vector_math as vm
-from pymc_sdemem.native.scalar_math import PythonFunction, apply_scalar
-from pymc_sdemem.native.simd import Value, select
+from pymc_sdemem.native.external import External, apply_external
+from pymc_sdemem.native.scalar_math import apply_scalar
+from pymc_sdemem.native.simd import Kernel, Value, select
 
 
 class Dual(NamedTuple):
@@ -37,6 +39,19 @@ def _divide(a: Any, b: Any) -> Any:
         return float(np.divide(a, b))
 
 
+def _strict(operation: Callable[..., Any]) -> Callable[..., Any]:
+    """Hide a zero from kernel arithmetic, which would let it absorb an infinity or a NaN."""
+
+    def evaluate(a: Any, b: Any) -> Any:
+        if isinstance(b, Value) and not isinstance(a, Value) and a == 0:
+            a = Value(b.kernel, b.kernel.spread(a))
+        elif isinstance(a, Value) and not isinstance(b, Value) and b == 0:
+            b = Value(a.kernel, a.kernel.spread(b))
+        return operation(a, b)
+
+    return evaluate
+
+
 def _switch(condition: Any, if_true: Any, if_false: Any) -> Any:
     return select(_equal(condition, 0.0), if_false, if_true)
 
@@ -53,7 +68,7 @@ def _flat(result: Any, *arguments: Any) -> list[float]:
     return [0.0] * len(arguments)
 
 
-def _maximum_partials(result: Any, a: Any, b: Any) -> list[Any]:
+def _choice_partials(result: Any, a: Any, b: Any) -> list[Any]:
     first = select(_equal(result, a), 1.0, 0.0)
     return [first, 1.0 - first]
 
@@ -62,8 +77,10 @@ def _maximum_partials(result: Any, a: Any, b: Any) -> list[Any]:
 OPERATIONS = {
     "add": Operation(operator.add, lambda r, a, b: [1.0, 1.0]),
     "subtract": Operation(operator.sub, lambda r, a, b: [1.0, -1.0]),
-    "multiply": Operation(operator.mul, lambda r, a, b: [b, a]),
-    "divide": Operation(_divide, lambda r, a, b: [_divide(1.0, b), _divide(-r, b)], 6),
+    "multiply": Operation(_strict(operator.mul), lambda r, a, b: [b, a]),
+    "divide": Operation(_strict(_divide), lambda r, a, b: [_divide(1.0, b), _divide(-r, b)], 6),
+    "floor_divide": Operation(vm.floor_divide, _flat, 24),
+    "remainder": Operation(vm.remainder, lambda r, a, b: [1.0, -vm.floor_divide(a, b)], 16),
     "power": Operation(vm.power, lambda r, a, b: [b * vm.power(a, b - 1.0), r * vm.log(a)], 10),
     "sqrt": Operation(vm.sqrt, lambda r, a: [0.5 / r], 10),
     "exp": Operation(vm.exp, lambda r, a: [r], 25),
@@ -71,7 +88,13 @@ OPERATIONS = {
     "log1p": Operation(vm.log1p, lambda r, a: [1.0 / (1.0 + a)], 40),
     "abs": Operation(vm.absolute, lambda r, a: [select(a < 0.0, -1.0, 1.0)]),
     "floor": Operation(vm.floor, _flat),
-    "maximum": Operation(vm.maximum, _maximum_partials),
+    "ceil": Operation(vm.ceil, _flat),
+    "trunc": Operation(vm.trunc, _flat),
+    "rint": Operation(vm.rint, _flat),
+    "single": Operation(vm.single, lambda r, a: [1.0]),
+    "sign": Operation(vm.sign, _flat, 3),
+    "maximum": Operation(vm.maximum, _choice_partials),
+    "minimum": Operation(vm.minimum, _choice_partials),
     "less": Operation(_indicator(operator.lt), _flat),
     "less_equal": Operation(_indicator(operator.le), _flat),
     "equal": Operation(_indicator(_equal), _flat),
@@ -80,27 +103,60 @@ OPERATIONS = {
 }
 
 
-def _scalar_operation(function: str | PythonFunction) -> Operation:
-    def evaluate(*arguments: Any) -> Any:
-        return apply_scalar(function, *arguments)
+class Result(NamedTuple):
+    """The operation that takes one of the results of a call."""
+
+    position: int
+
+
+def _differences(
+    evaluate: Callable[[list[Any]], list[Any]], values: list[Any], results: list[Any], i: int
+) -> list[Any]:
+    """Differentiate by argument `i`. Derivatives only steer proposals, so this loses nothing."""
+    step = 1e-7 * (vm.absolute(values[i]) + 1e-3)
+    moved = evaluate([*values[:i], values[i] + step, *values[i + 1 :]])
+    return [(after - before) / step for after, before in zip(moved, results, strict=True)]
+
+
+def _library_operation(function: str) -> Operation:
+    def evaluate(arguments: list[Any]) -> list[Any]:
+        return [apply_scalar(function, *arguments)]
 
     def partials(result: Any, *arguments: Any) -> list[Any]:
-        # Derivatives only steer proposals, so a finite difference loses no exactness.
-        slopes = []
-        for i, argument in enumerate(arguments):
-            step = 1e-7 * (vm.absolute(argument) + 1e-3)
-            moved = evaluate(*arguments[:i], argument + step, *arguments[i + 1 :])
-            slopes.append((moved - result) / step)
-        return slopes
+        positions = range(len(arguments))
+        return [_differences(evaluate, list(arguments), [result], i)[0] for i in positions]
 
-    return Operation(evaluate, partials, 200 if isinstance(function, str) else 100_000)
+    return Operation(partial(apply_scalar, function), partials, 200)
 
 
-def _operation(name: Any) -> Operation:
-    return OPERATIONS[name] if name in OPERATIONS else _scalar_operation(name)
+def _operation(name: str) -> Operation:
+    return OPERATIONS[name] if name in OPERATIONS else _library_operation(name)
+
+
+def _cost(name: Any) -> float:
+    if isinstance(name, External):
+        return 5_000 if name.original.address else 100_000
+    return 0 if name in LEAVES or isinstance(name, Result) else _operation(name).cost
+
+
+def _call(kernel: Kernel | None, function: External, arguments: list[Any]) -> list[Any]:
+    values = [each.value if isinstance(each, Dual) else each for each in arguments]
+    evaluate = partial(apply_external, kernel, function)
+    results = evaluate(values)
+    duals = {i: each.slopes for i, each in enumerate(arguments) if isinstance(each, Dual)}
+    if not duals:
+        return results
+    rows = zip(*(_differences(evaluate, values, results, i) for i in duals), strict=True)
+    columns = list(zip(*duals.values(), strict=True))
+    return [
+        Dual(result, [sum(map(operator.mul, row, column), 0.0) for column in columns])
+        for result, row in zip(results, rows, strict=True)
+    ]
 
 
 def _apply(name: Any, arguments: list[Any]) -> Any:
+    if isinstance(name, Result):
+        return arguments[0][name.position]
     operation = _operation(name)
     values = [each.value if isinstance(each, Dual) else each for each in arguments]
     result = operation.evaluate(*values)
@@ -140,11 +196,15 @@ class Program(NamedTuple):
     def run(self, inputs: Inputs) -> list[Any]:
         """Evaluate the outputs."""
         values: list[Any] = []
+        given = (x.value if isinstance(x, Dual) else x for field in inputs for x in field)
+        kernel = next((x.kernel for x in given if isinstance(x, Value)), None)
         for name, *operands in self.instructions:
             if name == "constant":
                 values.append(operands[0])
             elif name in Inputs._fields:
                 values.append(getattr(inputs, name)[operands[0]])
+            elif isinstance(name, External):
+                values.append(_call(kernel, name, [values[i] for i in operands]))
             else:
                 values.append(_apply(name, [values[i] for i in operands]))
         return [values[i] for i in self.outputs]
@@ -162,7 +222,7 @@ class Program(NamedTuple):
 
     def callbacks(self) -> list[str]:
         """List the symbols of the outside functions that the program calls."""
-        return [name.symbol for name, *_ in self.instructions if isinstance(name, PythonFunction)]
+        return [name.symbol for name, *_ in self.instructions if isinstance(name, External)]
 
     def is_zero(self, output: int) -> bool:
         """Tell whether an output is the constant zero."""
@@ -170,5 +230,23 @@ class Program(NamedTuple):
 
     def cost(self) -> float:
         """Count the work of one evaluation, in additions."""
-        names = [name for name, *_ in self.instructions if name not in LEAVES]
-        return sum(_operation(name).cost for name in names)
+        return sum(_cost(name) for name, *_ in self.instructions)
+
+    def with_outputs(self, outputs: Sequence[int]) -> "Program":
+        """Return the program that gives the values of some instructions, and does no more."""
+
+        def operands(number: int) -> tuple[int, ...]:
+            name, *rest = self.instructions[number]
+            return () if name in LEAVES else tuple(rest)
+
+        needed = set(outputs)
+        for number in reversed(range(len(self.instructions))):
+            needed.update(operands(number) if number in needed else ())
+        new = {old: position for position, old in enumerate(sorted(needed))}
+        kept = [
+            (self.instructions[old][0], *map(new.get, operands(old)))
+            if operands(old)
+            else self.instructions[old]
+            for old in new
+        ]
+        return Program(tuple(kept), tuple(new[output] for output in outputs))

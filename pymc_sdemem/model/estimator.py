@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
@@ -115,7 +116,11 @@ class LogLikelihood(Op):
     def run(self, params: np.ndarray, values: np.ndarray) -> Estimate:
         """Run the filter, unless the inputs are the last ones."""
         self.estimate.params[:], self.estimate.values[:] = params, values
-        _update(self.estimate)
+        try:
+            _update(self.estimate)
+        except BaseException:
+            self.estimate.is_known = False
+            raise
         return self.estimate
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
@@ -133,9 +138,32 @@ class LogLikelihood(Op):
         L_op = pullback
 
 
+#: The Ops that Numba functions reach through Python. Numba would copy one that it was handed.
+_BY_IDENTITY: dict[int, LogLikelihood] = {}
+
+
+def _run(identity: int, params: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return _BY_IDENTITY[identity].run(params, values).result.copy()
+
+
+def _through_python(op: LogLikelihood) -> Any:
+    identity = id(op)
+    _BY_IDENTITY[identity] = op
+
+    @numba_njit
+    def log_likelihood(params: np.ndarray, values: np.ndarray) -> np.ndarray:
+        with numba.objmode(result="float64[::1]"):
+            result = _run(identity, params, values)
+        return result
+
+    return log_likelihood
+
+
 @register_funcify_and_cache_key(LogLikelihood)
 def _for_numba(op: LogLikelihood, **options: Any) -> tuple[Any, None]:
     """Call the compiled filter directly. Addresses are baked in, so there is no cache key."""
+    if op.cohort.trace.dynamics.kernel_key[1:]:  # it calls functions that may raise
+        return _through_python(op), None
     estimate, update = op.estimate, address_of(_update)
     header, arrays = estimate.address, (estimate.params, estimate.values, estimate.result)
     params_at, values_at, result_at = (array.ctypes.data for array in arrays)

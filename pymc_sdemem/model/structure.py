@@ -6,6 +6,7 @@ then independent given the shared coordinates, and can be accepted or rejected o
 cannot be shown to factor so is shared, which is always valid.
 """
 
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +65,34 @@ def find_structure(
     return Structure(
         unit, np.array(term_unit, int), reaches_filter, reaches_path, entangled, family
     )
+
+
+def hidden_dependence(
+    structure: Structure,
+    param_unit: np.ndarray,
+    function: Callable[[np.ndarray], np.ndarray],
+    here: np.ndarray,
+    there: np.ndarray,
+) -> Iterator[int]:
+    """Yield outputs of the compiled prior that move with coordinates said not to reach them.
+
+    Units are moved by each binary digit of their numbers, which parts every pair both ways.
+    """
+    owner, unit = np.r_[structure.term_unit, param_unit], structure.unit
+    trials = [(~structure.reaches_filter, np.arange(len(owner)) >= len(structure.term_unit))]
+    for digit in range(max(1, int(owner.max(initial=0)).bit_length())):
+        for side in (0, 1):
+            moved, touched = ((each >= 0) & (each >> digit & 1 == side) for each in (unit, owner))
+            trials.append((moved, ~touched))
+    for moved, fixed in trials:
+        try:
+            before, after = function(here.copy()), function(np.where(moved, there, here))
+        except (
+            Exception
+        ):  # An Op rejects the probe. If sampling goes there, the user gets the error.
+            continue
+        differs = ~np.isclose(before, after, rtol=1e-9, atol=0, equal_nan=True)
+        yield from np.flatnonzero(fixed & differs).tolist()
 
 
 def _adopt_latent_effects(terms: list[Reach], unit: np.ndarray) -> None:

@@ -1,28 +1,28 @@
 """A model as the particle steps see it: one vector in, prior terms and filter parameters out."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import compile as compile_function
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from pymc_sdemem.model.cohort import Cohort
-from pymc_sdemem.model.structure import Parameter, find_structure
+from pymc_sdemem.model.structure import Parameter, find_structure, hidden_dependence
 from pymc_sdemem.model.variable import likelihoods_of, params_of
-from pymc_sdemem.tracing.dependence import reaches, union
-from pymc_sdemem.tracing.terms import prior_terms
-from pymc_sdemem.tracing.unrolled import link_program, unroll
+from pymc_sdemem.tracing.dependence import Reach, Reaches, union
+from pymc_sdemem.tracing.priors import CompiledPrior, compile_prior
+from pymc_sdemem.tracing.rewrites import plain_like, with_plain_inputs
+from pymc_sdemem.tracing.subgraphs import Subgraph
+from pymc_sdemem.tracing.terms import check_terms, terms_of
 
-VECTOR = numba.types.Array(numba.float64, 1, "C")
+#: How far from the start the compiled prior is checked, in each continuous coordinate.
+PROBE_SCALES = (0.0, 0.1, 0.5, 1.0, 1.0, 3.0)
 
 
 def join_subjects(cohorts: Sequence[Cohort]) -> tuple[pd.Index, list[np.ndarray]]:
@@ -68,31 +68,67 @@ class Target:
         self.start = self.ravel(point)
         self.is_discrete = np.array(["float" not in v.dtype for v in variables])[self.variable_of]
 
-        terms = prior_terms(model, likelihoods, normalised)
-        matrices = model.replace_rvs_by_values([params_of(rv) for rv in likelihoods])
-        graph = ancestors([*terms, *matrices, *observed])
-        self.data = {each: each.get_value() for each in graph if isinstance(each, SharedVariable)}
-        found = reaches([*terms, *matrices], variables, self.shapes)
-        own_set = frozenset(np.flatnonzero(self.owned).tolist())
-        matters = [
-            bool((whole := union(each.flat)).variables or whole.coordinates & own_set)
-            for each in found[: len(terms)]
-        ]
+        inputs = {plain_like(v): shape for v, shape in zip(variables, self.shapes, strict=True)}
+        logps, matrices = self._graphs(model, likelihoods, list(inputs))
+        split = {name: terms_of(logp, normalised) for name, logp in logps.items()}
+        if logps and not normalised:
+            check_terms(logps, split, inputs, self._probes())
+
+        reaches, own_set = Reaches(list(inputs), self.shapes), set(np.flatnonzero(self.owned))
+        outputs: dict[Any, Any] = {}
+        term_reaches: list[Reach] = []
+        self._sources: list[str] = []  # what to call each output in an error
+        for name, term in [(key, each) for key, group in split.items() for each in group]:
+            term = term if reaches.has_shape(term) else term.sum()
+            (found,) = reaches([term])
+            if (whole := union(found.flat)).variables or whole.coordinates & own_set:
+                outputs[term.copy()] = found.shape
+                term_reaches += found.flat
+                self._sources += [f"the log density of {name!r}"] * found.size
+        found_matrices = reaches(matrices)
+        for name, matrix, found in zip(
+            self.likelihood_names, matrices, found_matrices, strict=True
+        ):
+            outputs[matrix.copy()] = found.shape
+            self._sources += [f"a parameter of {name!r}"] * found.size
+        parameters = self._parameters(found_matrices)
         eligible = self.owned & (np.array([v.ndim > 0 for v in variables])[self.variable_of])
-        term_reaches = [reach for i in np.flatnonzero(matters) for reach in found[i].flat]
-        parameters = self._parameters(found[len(terms) :])
         self.param_unit = np.array([parameter.unit for parameter in parameters])
         self.outputs = len(term_reaches) + len(parameters)
         self.structure = find_structure(term_reaches, parameters, self.variable_of, eligible)
-        self._graph = self._join(
-            variables, [*(terms[i] for i in np.flatnonzero(matters)), *matrices]
-        )
-        self._program = unroll(*self._graph)
+        self._graph = Subgraph(inputs, outputs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            k: v for k, v in vars(self).items() if k not in ("_compiled", "addresses", "problems")
+            k: v for k, v in vars(self).items() if k not in ("compiled", "addresses", "problems")
         }
+
+    def _graphs(
+        self, model: pm.Model, likelihoods: list[Any], inputs: list[Any]
+    ) -> tuple[dict[str, Any], list[Any]]:
+        """Return the other log densities by name, and the filters' parameters, on frozen data."""
+        others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv not in likelihoods]
+        logps = model.logp(others, sum=False) if others else []
+        matrices = model.replace_rvs_by_values([params_of(rv) for rv in likelihoods])
+        for rv, graph in zip([*others, *likelihoods], [*logps, *matrices], strict=True):
+            if any(isinstance(each.type, RandomType) for each in ancestors([graph])):
+                raise ValueError(
+                    f"The log density of {rv.name!r} draws random numbers, as a minibatch, a "
+                    "simulator or an unnamed distribution does, so it cannot be sampled exactly."
+                )
+        observed = [model.rvs_to_values[rv] for rv in likelihoods]
+        graph = ancestors([*logps, *matrices, *observed])
+        self.data = {each: each.get_value() for each in graph if isinstance(each, SharedVariable)}
+        replace = {each: pt.constant(value, dtype=each.dtype) for each, value in self.data.items()}
+        replace |= dict(zip(model.value_vars, inputs, strict=True))
+        plain = with_plain_inputs([*logps, *matrices], replace)
+        shapes = [(each.trace.dynamics.params, len(each.panel.subjects)) for each in self.cohorts]
+        matrices = list(map(pt.specify_shape, plain[len(logps) :], shapes))
+        return {rv.name: logp for rv, logp in zip(others, plain, strict=False)}, matrices
+
+    def _probes(self) -> list[np.ndarray]:
+        steps = np.random.default_rng(0).normal(size=(len(PROBE_SCALES), len(self.start)))
+        return list(self.start + np.vstack(PROBE_SCALES) * steps * ~self.is_discrete)
 
     def _parameters(self, matrices: list[np.ndarray]) -> list[Parameter]:
         parameters = []
@@ -102,16 +138,6 @@ class Target:
                 parameters.append(Parameter(reach, units[subject], row in in_path))
         return parameters
 
-    def _join(self, variables: list[Any], outputs: list[Any]) -> tuple[Any, Any]:
-        position = pt.tensor("position", dtype="float64", shape=(self.bounds[-1],))
-        replace = {each: pt.constant(value, dtype=each.dtype) for each, value in self.data.items()}
-        for i, (variable, shape) in enumerate(zip(variables, self.shapes, strict=True)):
-            first, last = self.bounds[i : i + 2].tolist()
-            piece = position[first:last].reshape(shape) if shape else position[first]
-            replace[variable] = piece.astype(variable.dtype)
-        outputs = clone_replace(outputs, replace, rebuild_strict=False)
-        return position, pt.concatenate([output.ravel() for output in outputs])
-
     @cached_property
     def problems(self) -> list[Any]:
         """Each likelihood's SDE and data."""
@@ -119,12 +145,16 @@ class Target:
         return [cohort.with_values(values) for cohort, values in pairs]
 
     @cached_property
-    def _compiled(self) -> Any:
-        function = compile_function([self._graph[0]], [self._graph[1]], mode="NUMBA").vm.jit_fn
-        with warnings.catch_warnings(action="ignore", category=numba.NumbaPerformanceWarning):
-            function.get_call_template((VECTOR,), {})  # compiles
-        (result,) = function.overloads.values()
-        return result
+    def compiled(self) -> CompiledPrior:
+        """The map from a position to the terms, then the parameters, once it has been checked."""
+        probes = self._probes()
+        compiled = compile_prior(self._graph, probes, self._sources)
+        for i in hidden_dependence(self.structure, self.param_unit, compiled.run, *probes[1:3]):
+            raise ValueError(
+                f"The graph does not show all that {self._sources[i]} depends on, so the model "
+                "cannot be sampled exactly. An Op must depend on its inputs alone."
+            )
+        return compiled
 
     @cached_property
     def addresses(self) -> tuple[int, int]:
@@ -132,10 +162,7 @@ class Target:
 
         One is an unrolled kernel and the other a Numba function; the one not in use is zero.
         """
-        if self._program is not None:
-            return link_program(self._program, len(self.owned)), 0
-        result = self._compiled
-        return 0, int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+        return self.compiled.unrolled, self.compiled.function
 
     def ravel(self, point: dict[str, Any]) -> np.ndarray:
         """Return a point's position."""

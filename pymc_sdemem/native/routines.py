@@ -2,7 +2,8 @@
 
 Numba normally copies every callee into its caller and optimises the lot again. A `routine` is
 instead compiled once to a C function and found by its symbol, as in a shared library. Routines
-take structs and numbers, allocate nothing, and release the GIL when Python calls them.
+take structs and numbers, allocate nothing, and release the GIL when Python calls them. An
+exception in a user's code that a routine calls is raised when the routine returns to Python.
 """
 
 import ctypes
@@ -26,7 +27,7 @@ from numba.extending import intrinsic, typeof_impl
 from numba.np.arrayobj import populate_array
 
 from pymc_sdemem.native import cache as disk
-from pymc_sdemem.native import structs
+from pymc_sdemem.native import failures, structs
 from pymc_sdemem.native.structs import Struct, numba_type
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -64,6 +65,8 @@ class Routine:
         self.numba_type = types.ExternalFunction(self.symbol, self.signature)
         self._options = {"error_model": "numpy", "_nrt": counts_references}
         self._compiled: Any = None
+        # Python calls the thread pool's routines only to lend it a thread.
+        self._watch = failures.Watch(helper=function.__module__ == f"{__package__}.threads")
 
     def load(self) -> int:
         """Compile the routine or read it from the cache, and return its address."""
@@ -75,7 +78,7 @@ class Routine:
     def _link(self) -> None:
         if self._compiled is not None:
             return
-        sources = {inspect.getfile(self.py_func), __file__, structs.__file__}
+        sources = {inspect.getfile(self.py_func), __file__, structs.__file__, failures.__file__}
         for used in _dependencies(self.py_func):
             if isinstance(used, Routine):
                 used.load()
@@ -95,7 +98,8 @@ class Routine:
     def __call__(self, *args: Any) -> Any:
         """Call the routine from Python."""
         self.load()
-        return self._call(*[arg.address if isinstance(arg, Struct) else arg for arg in args])
+        with self._watch:
+            return self._call(*[arg.address if isinstance(arg, Struct) else arg for arg in args])
 
 
 @typeof_impl.register(Routine)
@@ -185,7 +189,7 @@ call_float = _caller(types.float64)
 def call_vector_function(typing_context: Any, address: Any, vector: Any) -> Any:
     """Call a Numba function that maps a vector to a tuple of one vector.
 
-    Returns the vector, which is empty if the function raised an exception.
+    Returns the vector, which is empty if the function raised an exception; see `failures`.
     """
     returned = types.UniTuple(vector, 1)
 
@@ -195,10 +199,39 @@ def call_vector_function(typing_context: Any, address: Any, vector: Any) -> Any:
         status, value = context.call_conv.call_function(
             builder, function, returned, [vector], [args[1]]
         )
+        with builder.if_then(status.is_error, likely=False):
+            api = context.get_python_api(builder)
+            lock = api.gil_ensure()
+            context.call_conv.raise_error(builder, api, status)
+            failures.emit_keep(api, *_extent(context, builder, vector, args[1]))
+            api.gil_release(lock)
         empty = context.get_constant_null(vector)
         return builder.select(status.is_error, empty, builder.extract_value(value, 0))
 
     return vector(types.int64, vector), generate
+
+
+@intrinsic
+def call_python(typing_context: Any, function: Any, arguments: Any, results: Any) -> Any:
+    """Call the Python object whose ``id`` is `function` on the addresses of two vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given = _extent(context, builder, arguments, args[1])
+        addresses = [given[0], _extent(context, builder, results, args[2])[0]]
+        api = context.get_python_api(builder)
+        lock = api.gil_ensure()
+        failed = failures.emit_python_call(api, builder.inttoptr(args[0], api.pyobj), [], addresses)
+        with builder.if_then(failed, likely=False):
+            failures.emit_keep(api, *given)
+        api.gil_release(lock)
+        return context.get_dummy_value()
+
+    return types.void(types.int64, arguments, results), generate
+
+
+def _extent(context: Any, builder: Any, kind: Any, vector: Any) -> tuple[Any, Any]:
+    array = context.make_array(kind)(context, builder, vector)
+    return builder.ptrtoint(array.data, structs.WORD), array.nitems
 
 
 @intrinsic

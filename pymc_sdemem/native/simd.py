@@ -103,11 +103,19 @@ class Value:
         """Convert an integer to a double."""
         return Value(self.kernel, self.kernel.builder.sitofp(self.ir, self._typed(DOUBLE)))
 
-    def intrinsic(self, name: str) -> "Value":
+    def intrinsic(self, name: str, *others: Any) -> "Value":
         """Apply one of LLVM's own functions, such as ``sqrt``, in each lane."""
-        kernel, vector = self.kernel, self.kernel.spread(self)
-        function = kernel.declare(f"llvm.{name}.v{kernel.width}f64", vector.type, [vector.type])
-        return Value(kernel, kernel.builder.call(function, [vector]))
+        kernel = self.kernel
+        vectors = [kernel.spread(each) for each in (self, *others)]
+        kinds = [vector.type for vector in vectors]
+        function = kernel.declare(f"llvm.{name}.v{kernel.width}f64", kinds[0], kinds)
+        return Value(kernel, kernel.builder.call(function, vectors))
+
+    def to_single(self) -> "Value":
+        """Round a double to the nearest number of single precision."""
+        builder = self.kernel.builder
+        single = builder.fptrunc(self.ir, self._typed(ir.FloatType()))
+        return Value(self.kernel, builder.fpext(single, self.ir.type))
 
 
 def select(mask: Any, if_true: Any, if_false: Any) -> Any:
@@ -208,11 +216,14 @@ class Kernel:
         self.builder = ir.IRBuilder(body)
         self.fields: Any = Fields(self, struct, function.args[0])
         self.record, self._lanes = (Value(self, argument) for argument in function.args[1:])
+        #: The lanes at work, from the first of the present block on. The rest are padding.
+        self.lanes_left = self._lanes
 
     def over_lanes(self, body: Callable[[Value], None]) -> "Kernel":
         """Finish the kernel with a loop that runs ``body(first_lane)`` for each block of lanes."""
 
         def block(index: Value, carried: list[Any]) -> list[Any]:
+            self.lanes_left = self._lanes - index * self.width
             body(index * self.width)
             return carried
 

@@ -9,6 +9,7 @@ from functools import wraps
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 
 from pymc_sdemem.native.simd import Value, select
 
@@ -66,6 +67,69 @@ def floor(x: Value) -> Value:
     return x.intrinsic("floor")
 
 
+@_like(np.ceil)
+def ceil(x: Value) -> Value:
+    """Round up."""
+    return x.intrinsic("ceil")
+
+
+@_like(np.trunc)
+def trunc(x: Value) -> Value:
+    """Round toward zero."""
+    return x.intrinsic("trunc")
+
+
+@_like(np.rint)
+def rint(x: Value) -> Value:
+    """Round to the nearest whole number, and a tie to the even one."""
+    return x.intrinsic("rint")
+
+
+@_like(np.float32)
+def single(x: Value) -> Value:
+    """Round to single precision."""
+    return x.to_single()
+
+
+@_like(np.sign)
+def sign(x: Value) -> Value:
+    """-1, 0, 1 or NaN."""
+    return select(x > 0.0, 1.0, select(x < 0.0, -1.0, x))
+
+
+def _truncated_remainder(x: Value, y: Value) -> Value:
+    """C's ``fmod``. The library is called only for a block with a huge quotient or divisor."""
+    kernel, builder = x.kernel, x.kernel.builder
+    size, unit = absolute(x), absolute(y)
+    quotient = floor(size / unit)
+    rest = (-quotient).intrinsic("fma", unit, size)  # exact, even if the quotient was rounded up
+    rest = select(rest < 0.0, rest + unit, rest)
+    is_hard = ((quotient >= 2.0**52) & (unit > 0.0)) | unit.equals(math.inf)
+    mask = builder.bitcast(is_hard.ir, ir.IntType(kernel.width))
+    with builder.if_then(builder.icmp_unsigned("!=", mask, mask.type(0)), likely=False):
+        builder.ret(builder.frem(x.ir, y.ir))
+    return rest.intrinsic("copysign", x)
+
+
+def _divide_whole(x: Value, y: Value) -> tuple[Value, Value]:
+    rest = x.kernel.inline(_truncated_remainder, x, y)
+    wraps_round = ((rest < 0.0) & (y > 0.0)) | ((rest > 0.0) & (y < 0.0))
+    quotient = rint((x - rest) / y) - select(wraps_round, 1.0, 0.0)
+    return select(y.equals(0.0), x / y, quotient), select(wraps_round, rest + y, rest)
+
+
+@_like(np.floor_divide)
+def floor_divide(x: Value, y: Value) -> Value:
+    """``x // y``, which is not ``floor(x / y)`` where the quotient rounds up."""
+    return _divide_whole(x, y)[0]
+
+
+@_like(np.mod)
+def remainder(x: Value, y: Value) -> Value:
+    """``x % y``, with the sign of `y`."""
+    return _divide_whole(x, y)[1]
+
+
 @_like(np.isfinite)
 def is_finite(x: Value) -> Value:
     """Mask of the lanes that are neither infinite nor NaN."""
@@ -76,6 +140,12 @@ def is_finite(x: Value) -> Value:
 def maximum(x: Value, y: Value) -> Value:
     """The larger value, or NaN if either is."""
     return select((x > y) | ~x.equals(x), x, y)
+
+
+@_like(np.minimum)
+def minimum(x: Value, y: Value) -> Value:
+    """The smaller value, or NaN if either is."""
+    return select((x < y) | ~x.equals(x), x, y)
 
 
 def _exp(x: Value) -> Value:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.tracing.interpreter import interpret
+from pymc_sdemem.tracing.interpreter import Deferred, Interpreter, each_element, is_known
 
 #: Beyond this many coordinates of one variable, an element counts as depending on all of it.
 WIDE = 64
@@ -18,11 +18,6 @@ class Reach:
 
     def __init__(self, coordinates: frozenset, variables: frozenset, variable_of: Any) -> None:
         self.coordinates, self.variables, self.variable_of = coordinates, variables, variable_of
-
-    def __add__(self, other: Any) -> "Reach":
-        return union((self, other))
-
-    __radd__ = __mul__ = __rmul__ = __add__
 
 
 NOTHING = Reach(frozenset(), frozenset(), None)
@@ -45,30 +40,50 @@ def union(elements: Iterable[Any]) -> Reach:
 class Dependence:
     """The interpreter's algebra in which every operation is a union."""
 
-    def scalar(self, op: Any, *arguments: Any) -> Reach:
+    splits_batches, drops_zero_products = True, False
+
+    def scalar(self, op: Any, dtypes: Sequence[str], result: str, *arguments: Any) -> Reach:
         """Unite the arguments."""
         return union(arguments)
 
-    def reduce(self, op: Any, elements: Sequence[Any]) -> Reach:
+    def reduce(self, op: Any, dtype: str, elements: Sequence[Any]) -> Reach:
         """Unite the elements."""
         return union(elements)
 
-    def check(self, op: Any, value: Any, conditions: Sequence[Any]) -> Reach:
-        """A failed check spoils the value, so the value depends on the conditions."""
-        return union((value, *conditions))
+    def detach(self, value: Any) -> Any:
+        """A value with no derivative still depends on its inputs."""
+        return value
 
-    def opaque(self, node: Any, inputs: list[np.ndarray], shapes: list[Any]) -> list[np.ndarray]:
+    def holds(self, dtype: str) -> bool:
+        """Dependence is the same for every dtype."""
+        return True
+
+    def is_exact(self, elements: np.ndarray) -> bool:
+        """Nothing is ever rounded."""
+        return True
+
+    def outside(self, given: dict[Any, Any], outputs: dict[Any, Any]) -> list[np.ndarray]:
         """Let every output depend on every input."""
-        everything = union(element for each in inputs for element in np.ravel(each))
-        return [np.full(shape, everything, object) for shape in shapes]
+        unknown = [each for each in given.values() if not is_known(each)]
+        everything = union(element for each in unknown for element in each.flat)
+        return [np.full(shape, everything, object) for shape in outputs.values()]
 
 
-def reaches(outputs: Sequence[Any], variables: Sequence[Any], shapes: Sequence[Any]) -> list[Any]:
-    """Return an array of `Reach` for each output. Coordinates number the raveled variables."""
-    sizes = [int(np.prod(shape)) for shape in shapes]
-    variable_of = np.repeat(np.arange(len(sizes)), sizes)
-    seeds = [Reach(frozenset([i]), frozenset(), variable_of) for i in range(sum(sizes))]
-    pieces = np.split(np.array(seeds, object), np.cumsum(sizes)[:-1])
-    given = {v: piece.reshape(s) for v, piece, s in zip(variables, pieces, shapes, strict=True)}
-    tidy = np.frompyfunc(lambda element: union([element]), 1, 1)
-    return [np.asarray(tidy(each), object) for each in interpret(Dependence(), outputs, given)]
+class Reaches:
+    """The dependence of graphs on some variables. Coordinates number the raveled variables."""
+
+    def __init__(self, variables: Sequence[Any], shapes: Sequence[Any]) -> None:
+        sizes = [int(np.prod(shape)) for shape in shapes]
+        variable_of = np.repeat(np.arange(len(sizes)), sizes)
+        seeds = [Reach(frozenset([i]), frozenset(), variable_of) for i in range(sum(sizes))]
+        pieces = np.split(np.array(seeds, object), np.cumsum(sizes)[:-1])
+        given = {v: x.reshape(s) for v, x, s in zip(variables, pieces, shapes, strict=True)}
+        self._interpret = Interpreter(Dependence(), given)
+
+    def has_shape(self, output: Any) -> bool:
+        """Tell whether a variable's shape is the same at every point."""
+        return not isinstance(self._interpret([output])[0], Deferred)
+
+    def __call__(self, outputs: Sequence[Any]) -> list[np.ndarray]:
+        """Return an array of `Reach` for each output, which must have a shape."""
+        return [each_element(lambda x: union([x]), each) for each in self._interpret(outputs)]

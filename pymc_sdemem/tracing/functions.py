@@ -8,18 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.model.core import BlockModelAccess
 from pytensor.graph.basic import Constant
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import TensorType
 
 from pymc_sdemem.kernels.dynamics import Dynamics
+from pymc_sdemem.kernels.program import Program
 from pymc_sdemem.tracing.gaussian_forms import gaussian_form
-from pymc_sdemem.tracing.lowering import lower
+from pymc_sdemem.tracing.lowering import Sources, find_zeros, lower
+from pymc_sdemem.tracing.programs import checked_program, probes
+from pymc_sdemem.tracing.reference import Reference
+from pymc_sdemem.tracing.rewrites import with_plain_inputs
 
 HOW_TO_WRITE = (
     "Its arguments are symbols, not numbers. Write pm.math.switch(x > 0, a, b) for `if` and "
@@ -109,17 +112,41 @@ def _tensor(role: str, value: Any) -> Any:
         ) from error
 
 
-def _shape(tensor: Any, symbols: Symbols) -> tuple[int, ...]:
+def _sources(
+    symbols: Symbols, observed: Sequence[Any] = (), censored: Sequence[Any] = ()
+) -> Sources:
+    shape = symbols.state.type.shape
+    sources = {symbols.state: ("state", np.arange(np.prod(shape, dtype=int)).reshape(shape))}
+    fields = {"time": [symbols.time], "params": symbols.params.values()}
+    fields |= {
+        "covariates": symbols.covariates.values(),
+        "observed": observed,
+        "censored": censored,
+    }
+    return sources | {v: (name, np.array(i)) for name in fields for i, v in enumerate(fields[name])}
+
+
+def _with_shape(tensor: Any, symbols: Symbols) -> Any:
+    """Fix a tensor's shape at what it is for the first probe that it accepts.
+
+    That is no guess: the graph then asserts the shape, at every point where it is not proven.
+    """
     if None not in tensor.type.shape:
-        return tuple(tensor.type.shape)
-    ones = {symbol: np.ones(symbol.type.shape) for symbol in symbols.flat()}
-    return tuple(tensor.shape.eval(ones, mode="FAST_COMPILE", on_unused_input="ignore").tolist())
+        return tensor
+    inputs, errors = symbols.flat(), []
+    reference, size = Reference(inputs, [tensor]), np.size(_sources(symbols)[symbols.state][1])
+    for point in probes(_sources(symbols)):
+        values = [point[:size].reshape(inputs[0].type.shape), *map(np.asarray, point[size:])]
+        try:
+            return pt.specify_shape(tensor, np.shape(reference(values)[0]))
+        except Exception as error:
+            errors.append(error)
+    errors[0].add_note("This was raised by what `sde` returned, at every point that was tried.")
+    raise errors[0]
 
 
-def _trace_sde(
-    sde: Callable[..., Any], symbols: Symbols, model: pm.Model
-) -> tuple[list, list, list]:
-    """Return the drift's entries, the diffusion's rows, and both as `sde` returned them."""
+def _trace_sde(sde: Callable[..., Any], symbols: Symbols, model: pm.Model) -> tuple[list, list]:
+    """Return the drift and the diffusion as `sde` returned them, and as arrays of fixed shape."""
     returned = call_by_name("sde", sde, symbols)
     if not isinstance(returned, list | tuple) or len(returned) != 2:
         raise ValueError("`sde` must return two things: the drift and the diffusion.")
@@ -128,7 +155,8 @@ def _trace_sde(
     if any(map(is_random, ancestors([drift, diffusion]))):
         raise ValueError("`sde` draws random numbers; its noise belongs in the diffusion.")
     d = symbols.state.type.shape[0] if symbols.state.ndim else 1
-    shapes = _shape(drift, symbols), _shape(diffusion, symbols)
+    fixed = [_with_shape(each, symbols) for each in with_plain_inputs([drift, diffusion], {})]
+    shapes = [each.type.shape for each in fixed]
     for role, shape, most in zip(("drift", "diffusion"), shapes, (1, 2), strict=True):
         if len(shape) > most or (shape[0] if shape else 1) != d:
             raise ValueError(
@@ -136,13 +164,23 @@ def _trace_sde(
                 f"{shape}. Give a list with one entry per component"
                 + (", or one row per component." if most == 2 else ".")
             )
-    coefficients = [drift, diffusion]
-    drift, diffusion = pt.atleast_1d(drift), pt.atleast_1d(diffusion)
-    if diffusion.ndim == 1:
-        rows = [[diffusion[i] if i == j else pt.zeros(()) for j in range(d)] for i in range(d)]
-    else:
-        rows = [[diffusion[i, j] for j in range(shapes[1][1])] for i in range(d)]
-    return [drift[i] for i in range(d)], rows, coefficients
+    return [drift, diffusion], [pt.atleast_1d(each) for each in fixed]
+
+
+def _sde_program(drift: Any, diffusion: Any, sources: Sources) -> tuple[Program, int]:
+    """Return the program for the drift and the diffusion's rows, and the count of its columns.
+
+    A product with a constant zero is no noise, and a column with no noise is left out.
+    """
+    (d,), absent = drift.type.shape, find_zeros(diffusion, sources)
+    names = ["the drift from `sde`", "the diffusion from `sde`"]
+    program = checked_program([drift, diffusion], sources, names, np.r_[np.zeros(d, bool), absent])
+    zero = len(program.instructions)
+    entries = np.where(absent, zero, program.outputs[d:])
+    matrix = entries.reshape(d, -1) if diffusion.ndim == 2 else np.where(np.eye(d), entries, zero)
+    matrix = matrix[:, (matrix != zero).any(0)]
+    program = program._replace(instructions=(*program.instructions, ("constant", 0.0)))
+    return program.with_outputs([*program.outputs[:d], *matrix.ravel().tolist()]), matrix.shape[1]
 
 
 def _trace_observe(
@@ -190,7 +228,7 @@ def _log_density(distribution: Any, y: Any, channel: Any) -> Any:
         raise ValueError(f"The distribution of {channel!r} has no usable logp: {error}") from error
     if any(map(is_random, ancestors([logp]))):
         raise ValueError(f"The distribution of {channel!r} has random parameters of its own.")
-    return rewrite_graph(clone_replace(logp), include=("canonicalize", "stabilize"), clone=False)
+    return pt.cast(logp, "float64")
 
 
 def trace(
@@ -202,27 +240,24 @@ def trace(
     model: pm.Model,
 ) -> Trace:
     """Trace a model. Channels marked as `censored` get the panel's censoring."""
-    drift, rows, coefficients = _trace_sde(sde, symbols, model)
+    coefficients, (drift, diffusion) = _trace_sde(sde, symbols, model)
     distributions = _trace_observe(observe, symbols, channels, model)
-    used = set(ancestors([*drift, *(entry for row in rows for entry in row), *distributions]))
+    used = set(ancestors([*coefficients, *distributions]))
     symbols = symbols._replace(params={k: v for k, v in symbols.params.items() if v in used})
     values, flags = ([pt.dscalar() for _ in channels] for _ in range(2))
-    inputs = {symbols.state: ("state", np.arange(len(drift)).reshape(symbols.state.type.shape))}
-    fields = {"time": [symbols.time], "observed": values, "censored": flags}
-    fields |= {"params": [*symbols.params.values()], "covariates": [*symbols.covariates.values()]}
-    inputs |= {v: (field, np.array(i)) for field in fields for i, v in enumerate(fields[field])}
-
-    columns = [list(column) for column in zip(*rows, strict=True)]
-    noisy = [c for c in columns if not all(map(lower(c, inputs).is_zero, range(len(c))))]
-    entries = [entry for row in zip(*noisy, strict=True) for entry in row]
+    sources = _sources(symbols, values, flags)
+    program, noises = _sde_program(drift, diffusion, _sources(symbols))
     densities: list[Any] = []
     forms: list[Any] = []
     for i, each in enumerate(distributions):
-        if censored[i] and type(each.owner.op).__name__ != "CensoredRV":
+        if censored[i] and not isinstance(each.owner.op, CensoredRV):
             low = pt.switch(flags[i] > 0, values[i], -np.inf)
             each = pm.Censored.dist(each, low, pt.switch(flags[i] < 0, values[i], np.inf))
         forms += gaussian_form(each, values[i])
         densities.append(_log_density(each, values[i], channels[i]))
-    sizes = len(drift), len(noisy), len(symbols.params) + len(drift), len(symbols.covariates)
-    programs = (lower(outputs, inputs) for outputs in ([*drift, *entries], densities, forms))
-    return Trace(Dynamics(*sizes, len(channels), *programs), symbols, distributions, coefficients)
+    names = [f"the density of {channel!r} from `observe`" for channel in channels]
+    density = checked_program(with_plain_inputs(densities, {}), sources, names, stabilise=True)
+    gaussian = lower(with_plain_inputs([pt.cast(x, "float64") for x in forms], {}), sources)
+    (states,), counts = drift.type.shape, (len(symbols.covariates), len(channels))
+    sizes = states, noises, len(symbols.params) + states, *counts
+    return Trace(Dynamics(*sizes, program, density, gaussian), symbols, distributions, coefficients)

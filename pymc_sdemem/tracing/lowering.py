@@ -1,223 +1,250 @@
-"""Turn scalar PyTensor graphs into the kernels' programs."""
+"""Turn PyTensor graphs into the kernels' programs.
 
-import hashlib
+Every value is a double. A truth value is 0 or 1, a ``float32`` is rounded after each operation,
+and integer arithmetic is lowered only where its range shows that it neither wraps nor rounds.
+"""
+
 import math
-from collections.abc import Callable, Sequence
-from functools import reduce
+from collections.abc import Sequence
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from pymc.logprob.utils import CheckParameterValue
+import pytensor.scalar as ps
+from pytensor.graph.traversal import ancestors
 
-from pymc_sdemem.kernels.program import LEAVES, Program
-from pymc_sdemem.native.scalar_math import PythonFunction, is_compiled
-from pymc_sdemem.tracing.interpreter import interpret, is_known, perform
+from pymc_sdemem.kernels.program import OPERATIONS, Program, Result
+from pymc_sdemem.native.scalar_math import is_compiled
+from pymc_sdemem.tracing.interpreter import Deferred, Interpreter, each_element, is_known
+from pymc_sdemem.tracing.operations import DTYPES, FLOATS, SCALARS, Range, Rule, Unlisted
+from pymc_sdemem.tracing.subgraphs import Subgraph
+
+#: Doubles hold every integer up to this size.
+WHOLE = 2**53
+#: The largest double that an ``int64`` holds. To cast a larger one, or NaN, is undefined.
+LARGEST_CAST = 2**63 - 1024
+#: Instructions whose result is finite, and those whose result is if their arguments are.
+TRUTHS = ("less", "less_equal", "equal")
+TAME = ("add", "subtract", "multiply", "abs", "maximum", "minimum", "switch", "sin", "cos", "tanh")
+
+#: For each input of a program, a field of `Inputs` and the positions of its elements there.
+Sources = dict[Any, tuple[str, Any]]
 
 
 class Register:
-    """The result of one instruction."""
+    """The result of one instruction.
 
-    def __init__(self, recorder: "Recorder", number: int) -> None:
-        self.recorder, self.number = recorder, number
+    Attributes
+    ----------
+    range
+        For an integer, its least and greatest values, where they are known.
+    is_rounded
+        Whether it is only the double nearest to an integer, and good for conversion alone.
+    """
 
-    def __add__(self, other: Any) -> Any:
-        return self.recorder.emit("add", self, other)
+    __slots__ = ("is_rounded", "number", "range")
 
-    def __mul__(self, other: Any) -> Any:
-        return self.recorder.emit("multiply", self, other)
-
-    __radd__, __rmul__ = __add__, __mul__
-
-
-def _softplus(emit: Any, x: Any) -> Any:
-    tail = emit("log1p", emit("exp", emit("multiply", -1.0, emit("abs", x))))
-    return emit("add", emit("maximum", x, 0.0), tail)
+    def __init__(self, number: int, range: Range | None = None, is_rounded: bool = False) -> None:
+        self.number, self.range, self.is_rounded = number, range, is_rounded
 
 
-def _log1mexp(emit: Any, x: Any) -> Any:
-    near = emit("log", emit("multiply", -1.0, emit("expm1", x)))
-    far = emit("log1p", emit("multiply", -1.0, emit("exp", x)))
-    return emit("switch", emit("less", x, -math.log(2)), far, near)
+class TooLong(NotImplementedError):
+    """A program with a limit on its length has passed it, or needs a call."""
 
 
-def _negate(emit: Any, x: Any) -> Any:
-    return emit("multiply", -1.0, x)
+def _limits(dtype: str) -> Range:
+    return (0, 1) if dtype == "bool" else (int(np.iinfo(dtype).min), int(np.iinfo(dtype).max))
 
 
-def _minimum(emit: Any, a: Any, b: Any) -> Any:
-    return _negate(emit, emit("maximum", _negate(emit, a), _negate(emit, b)))
+def _range(value: Any, dtype: str) -> Range | None:
+    if dtype in FLOATS:
+        return None
+    return (value.range or _limits(dtype)) if isinstance(value, Register) else (int(value),) * 2
 
 
-def _floor_divide(emit: Any, a: Any, b: Any) -> Any:
-    return emit("floor", emit("divide", a, b))
-
-
-def _is_zero(emit: Any, x: Any) -> Any:
-    return emit("equal", x, 0.0)
-
-
-def _direct(name: str) -> Callable[..., Any]:
-    return lambda emit, *arguments: emit(name, *arguments)
-
-
-def _folded(name: str) -> Callable[..., Any]:
-    return lambda emit, *arguments: reduce(lambda a, b: emit(name, a, b), arguments)
-
-
-#: PyTensor's scalar Ops, by class name, in the kernels' instructions.
-RULES: dict[str, Callable[..., Any]] = {
-    **{name: _direct(name.lower()) for name in ("Sqrt", "Exp", "Log", "Log1p", "Abs", "Floor")},
-    **{"Switch": _direct("switch"), "DisconnectedGrad": _direct("detach")},
-    **{"Sub": _direct("subtract"), "TrueDiv": _direct("divide"), "Pow": _direct("power")},
-    **{"LT": _direct("less"), "LE": _direct("less_equal"), "EQ": _direct("equal")},
-    **{"Add": _folded("add"), "Mul": _folded("multiply")},
-    **{"AND": _folded("multiply"), "OR": _folded("maximum")},
-    **dict.fromkeys(("Maximum", "ScalarMaximum"), _direct("maximum")),
-    **dict.fromkeys(("Minimum", "ScalarMinimum"), _minimum),
-    **{"Neg": _negate, "Invert": _is_zero, "IntDiv": _floor_divide},
-    **{"Softplus": _softplus, "Log1mexp": _log1mexp},
-    "Identity": lambda emit, x: x,
-    "Second": lambda emit, shape, x: x,
-    "Sqr": lambda emit, x: emit("multiply", x, x),
-    "Reciprocal": lambda emit, x: emit("divide", 1.0, x),
-    "GT": lambda emit, a, b: emit("less", b, a),
-    "GE": lambda emit, a, b: emit("less_equal", b, a),
-    "NEQ": lambda emit, a, b: _is_zero(emit, emit("equal", a, b)),
-    "XOR": lambda emit, a, b: _is_zero(emit, emit("equal", a, b)),
-    "IsNan": lambda emit, x: _is_zero(emit, emit("equal", x, x)),
-    "IsInf": lambda emit, x: emit("equal", emit("abs", x), math.inf),
-    "Sign": lambda emit, x: emit("subtract", emit("less", 0.0, x), emit("less", x, 0.0)),
-    "Clip": lambda emit, x, low, high: _minimum(emit, emit("maximum", x, low), high),
-    "Mod": lambda emit, a, b: emit("subtract", a, emit("multiply", b, _floor_divide(emit, a, b))),
-    "Sigmoid": lambda emit, x: emit("divide", 1.0, emit("add", 1.0, emit("exp", _negate(emit, x)))),
-    "RoundHalfToEven": _direct("rint"),
-}
-
-
-class NodeElement:
-    """One element of an Op's output, as a function of the unknown elements of its inputs."""
-
-    def __init__(self, node: Any, inputs: list[Any], output: int, index: tuple[int, ...]) -> None:
-        self.node = node.op.make_node(*(each.type() for each in node.inputs))
-        self.inputs = [each if is_known(each) else each.shape for each in inputs]
-        self.unknown = [not is_known(each) for each in inputs]
-        self.output, self.index = output, index
-
-    def __call__(self, *elements: float) -> float:
-        """Run the Op."""
-        inputs, stream = list(self.inputs), iter(elements)
-        for i in np.flatnonzero(self.unknown):
-            values = [next(stream) for _ in range(math.prod(inputs[i]))]
-            inputs[i] = np.array(values, self.node.inputs[i].dtype).reshape(inputs[i])
-        return float(np.asarray(perform(self.node, inputs)[self.output])[self.index])
-
-    def label(self) -> str:
-        """Describe the function by its content."""
-        arrays = [np.asarray(each).tolist() for each in self.inputs]
-        content = hashlib.sha256(repr((arrays, self.output, self.index)).encode()).hexdigest()
-        return f"{type(self.node.op).__name__} {content}"
+def _is_rounded(value: Any) -> bool:
+    if isinstance(value, Register):
+        return value.is_rounded
+    return isinstance(value, int) and float(value) != value
 
 
 class Recorder:
     """The interpreter's algebra that writes instructions, each distinct one once."""
 
-    def __init__(self, most: float) -> None:
-        self.most = most
+    splits_batches, drops_zero_products = False, True
+
+    def __init__(self, most: float = math.inf, zero_absorbs: bool = False) -> None:
+        self.most, self.zero_absorbs = most, zero_absorbs
         self.instructions: list[tuple[Any, ...]] = []
         self._numbers: dict[tuple[Any, ...], int] = {}
+        self._finite: set[int] = set()
 
     def record(self, *instruction: Any) -> Register:
         """Add an instruction whose operands are already numbers."""
         if len(self.instructions) > self.most:
-            raise NotImplementedError("The program is too long.")
+            raise TooLong
         if instruction not in self._numbers:
             self._numbers[instruction] = len(self.instructions)
             self.instructions.append(instruction)
-        return Register(self, self._numbers[instruction])
+            if self._is_finite(*instruction):
+                self._finite.add(self._numbers[instruction])
+        return Register(self._numbers[instruction])
+
+    def _is_finite(self, name: Any, *operands: Any) -> bool:
+        """Tell whether a result is finite for a sound particle, short of overflow."""
+        if name == "constant":
+            return math.isfinite(operands[0])
+        if name in ("state", "time", "params", "covariates", *TRUTHS):
+            return True
+        return name in TAME and self._finite.issuperset(operands)
 
     def number(self, value: Any) -> int:
         """Return the instruction that gives a register or a constant."""
         register = value if isinstance(value, Register) else self.record("constant", float(value))
         return register.number
 
-    def emit(self, name: Any, *arguments: Any) -> Any:
+    def emit(self, name: str, *arguments: Any) -> Any:
         """Add an operation, unless it is one of a few that simplify."""
-        if name == "multiply" and any(each == 0 for each in arguments):
-            return 0.0
+        if name not in OPERATIONS and not is_compiled(name, len(arguments)):
+            raise Unlisted
         numbers = [self.number(each) for each in arguments]
-        if name == "log" and self.instructions[numbers[0]][0] == "exp":
-            return Register(self, self.instructions[numbers[0]][1])
+        if name in ("add", "multiply"):
+            for constant, other in (arguments, arguments[::-1]):
+                is_absorbed = self.zero_absorbs or self.number(other) in self._finite
+                if name == "multiply" and constant == 0 and is_absorbed:
+                    return 0.0
+                if constant == (name == "multiply") and isinstance(other, Register):
+                    return Register(other.number)
+        if name == "log" and self.instructions[numbers[0]][0] == "exp":  # as PyTensor rewrites it
+            return Register(self.instructions[numbers[0]][1])
         return self.record(name, *numbers)
 
-    def scalar(self, op: Any, *arguments: Any) -> Any:
-        """Apply a scalar Op: by a rule, by a compiled library, or else in Python."""
-        name = type(op).__name__
-        if name == "Cast":
-            if op.o_type.dtype == "bool":
-                return _is_zero(self.emit, _is_zero(self.emit, *arguments))
-            return arguments[0] if "float" in op.o_type.dtype else self.emit("trunc", *arguments)
-        if name in RULES:
-            return RULES[name](self.emit, *arguments)
-        library_name = (getattr(op, "nfunc_spec", None) or [""])[0].rpartition(".")[2]
-        if is_compiled(library_name, len(arguments)):
-            return self.emit(library_name, *arguments)
-        return self.emit(PythonFunction(op.impl, name), *arguments)
+    def scalar(self, op: Any, dtypes: Sequence[str], result: str, *arguments: Any) -> Any:
+        """Apply a scalar Op by its rule."""
+        rule = SCALARS.get(type(op))
+        if rule is None or any(dtype not in DTYPES for dtype in (*dtypes, result)):
+            raise Unlisted
+        has_floats = any(dtype in FLOATS for dtype in dtypes)
+        converts = result in FLOATS or (result == "bool" and has_floats)
+        if not converts and any(map(_is_rounded, arguments)):
+            raise Unlisted
+        if type(op) in (ps.Add, ps.Mul) and len(arguments) > 2:
+            return self._in_pairs(op, dtypes, result, arguments)
+        if result not in ("bool", *FLOATS):
+            return self._integer(op, rule, dtypes, result, arguments)
+        if (build := rule.bools if result == "bool" else rule.floats) is None:
+            raise Unlisted
+        value = build(self.emit, *arguments)
+        is_exact = rule.exact or (type(op) is ps.Mul and "bool" in dtypes)
+        fits = is_exact and all(np.can_cast(dtype, "float32") for dtype in dtypes)
+        if result == "float32" and not fits:
+            return self.emit("single", value) if isinstance(value, Register) else _single(value)
+        if not isinstance(value, Register):
+            return float(value)
+        return Register(value.number)
 
-    def reduce(self, op: Any, elements: Sequence[Any]) -> Any:
-        """Fold from the left."""
-        return reduce(lambda a, b: self.scalar(op, a, b), elements)
-
-    def check(self, op: Any, value: Any, conditions: Sequence[Any]) -> Any:
-        """Give a density with invalid parameters -inf, and a failed assertion NaN."""
-        failure = -math.inf if isinstance(op, CheckParameterValue) else math.nan
-        for condition in conditions:
-            value = self.emit("switch", condition, value, failure)
+    def _in_pairs(self, op: Any, dtypes: Sequence[str], result: str, arguments: Any) -> Any:
+        """PyTensor's backends differ on a long sum that starts with integers; leave it to them."""
+        if result in FLOATS and not any(dtype in FLOATS for dtype in dtypes[:2]):
+            whole = np.result_type(*dtypes[:2]).name
+            if whole != "bool" or type(op) is ps.Add:
+                raise Unlisted
+        value, kind = arguments[0], dtypes[0]
+        for argument, dtype in zip(arguments[1:], dtypes[1:], strict=True):
+            value, kind = self.scalar(op, [kind, dtype], result, value, argument), result
         return value
 
-    def opaque(self, node: Any, inputs: list[np.ndarray], shapes: list[Any]) -> list[np.ndarray]:
-        """Call back into Python for each element."""
+    def _integer(self, op: Any, rule: Rule, dtypes: Any, result: str, arguments: Any) -> Any:
+        if type(op) is ps.Cast and dtypes[0] in FLOATS and result == "int64":
+            return Register(self.emit("trunc", *arguments).number, (-LARGEST_CAST, LARGEST_CAST))
+        ranges = [_range(each, dtype) for each, dtype in zip(arguments, dtypes, strict=True)]
+        is_whole = None not in ranges[type(op) in (ps.Switch, ps.Second) :]
+        bounds = rule.integers(*ranges) if rule.integers and is_whole else None
+        low, high = _limits(result)
+        if rule.floats is None or bounds is None or bounds[0] < low or bounds[1] > high:
+            raise Unlisted
+        value = rule.floats(self.emit, *arguments)
+        if not isinstance(value, Register):
+            return int(value)
+        return Register(value.number, bounds, not rule.exact and max(map(abs, bounds)) > WHOLE)
+
+    def reduce(self, op: Any, dtype: str, elements: Sequence[Any]) -> Any:
+        """Fold from the left."""
+        return reduce(partial(self.scalar, op, [dtype, dtype], dtype), elements)
+
+    def detach(self, value: Any) -> Any:
+        """Return a value that `Program.linearise` takes as constant."""
+        if not isinstance(value, Register):
+            return value
+        return Register(self.emit("detach", value).number, value.range, value.is_rounded)
+
+    def holds(self, dtype: str) -> bool:
+        """Tell whether a double holds every number of a dtype."""
+        return dtype in DTYPES and "int64" not in dtype
+
+    def is_exact(self, elements: np.ndarray) -> bool:
+        """Tell whether the doubles are the elements' true values."""
+        return not any(map(_is_rounded, elements.flat))
+
+    def outside(self, given: dict[Any, Any], outputs: dict[Any, Any]) -> list[np.ndarray]:
+        """Call a sub-graph once, for all of its results."""
         if self.most < math.inf:
-            raise NotImplementedError(f"{node.op} has no scalar form.")
-        unknown = [element for each in inputs if not is_known(each) for element in each.ravel()]
-        outputs = [np.empty(shape, object) for shape in shapes]
-        for position, output in enumerate(outputs):
-            for index in np.ndindex(output.shape):
-                element = NodeElement(node, inputs, position, index)
-                output[index] = self.emit(PythonFunction(element, element.label()), *unknown)
-        return outputs
+            raise TooLong
+        unknown = {variable: value for variable, value in given.items() if not is_known(value)}
+        shapes = {variable: value.shape for variable, value in unknown.items()}
+        known = {variable: value for variable, value in given.items() if variable not in unknown}
+        return self.call(Subgraph(shapes, outputs, known), list(unknown.values()))
 
-    def program(self, outputs: Sequence[Any]) -> Program:
-        """Keep the instructions that the outputs need."""
-        results = [self.number(output) for output in outputs]
+    def call(self, function: Subgraph, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Record a call, and return its results as arrays."""
+        call = self.record(function, *(self.number(x) for each in arrays for x in each.flat))
+        results = [self.record(Result(i), call.number) for i in range(function.results)]
+        return function.split_results(np.array(results, object))
 
-        def operands(number: int) -> tuple[int, ...]:
-            name, *rest = self.instructions[number]
-            return () if name in LEAVES else tuple(rest)
+    def read(self, sources: Sources) -> dict[Any, np.ndarray]:
+        """Give each input of the program its registers."""
+        return {
+            variable: each_element(partial(self.record, field), positions)
+            for variable, (field, positions) in sources.items()
+        }
 
-        needed = set(results)
-        for number in reversed(range(len(self.instructions))):
-            needed.update(operands(number) if number in needed else ())
-        new = {old: position for position, old in enumerate(sorted(needed))}
-        kept = [
-            (self.instructions[old][0], *map(new.get, operands(old)))
-            if operands(old)
-            else self.instructions[old]
-            for old in new
-        ]
-        return Program(tuple(kept), tuple(new[result] for result in results))
+    def program(self, arrays: Sequence[Any]) -> Program:
+        """Keep the instructions that the elements of some arrays need."""
+        results = [self.number(x) for each in arrays for x in np.ravel(each).tolist()]
+        return Program(tuple(self.instructions), ()).with_outputs(results)
 
 
-def lower(
-    outputs: Sequence[Any], inputs: dict[Any, tuple[str, Any]], most: float = math.inf
-) -> Program:
-    """Translate the elements of `outputs`. `inputs` maps variables to a field and positions.
+def _single(number: Any) -> float:
+    return float(np.float32(number))
 
-    With a limit on the instructions, NotImplementedError is raised past it and for opaque Ops.
+
+def lower(outputs: Sequence[Any], sources: Sources, most: float = math.inf) -> Program:
+    """Translate the elements of `outputs`, which are doubles whose shapes PyTensor can prove.
+
+    With a limit on the instructions, `TooLong` is raised past it and for any call.
     """
     recorder = Recorder(most)
-    registers = {
-        variable: np.asarray(np.frompyfunc(recorder.record, 2, 1)(field, positions), object)
-        for variable, (field, positions) in inputs.items()
-    }
-    arrays = interpret(recorder, outputs, registers)
-    return recorder.program([element for each in arrays for element in each.ravel().tolist()])
+    arrays = Interpreter(recorder, recorder.read(sources))(outputs)
+    if any(isinstance(each, Deferred) for each in arrays):
+        raise TooLong
+    return recorder.program(arrays)
+
+
+def find_zeros(output: Any, sources: Sources) -> np.ndarray:
+    """Mark the raveled elements that are zero by construction, wherever they are numbers."""
+    recorder = Recorder(zero_absorbs=True)
+    program = recorder.program(Interpreter(recorder, recorder.read(sources))([output]))
+    return np.array([program.is_zero(i) for i in range(len(program.outputs))], bool)
+
+
+def call_whole(outputs: dict[Any, Any], sources: Sources, in_python: bool) -> Program:
+    """Lower nothing: call the whole graph of each output, whose shape is given."""
+    recorder, results = Recorder(), []
+    registers = recorder.read(sources)
+    for output, shape in outputs.items():
+        used = set(ancestors([output]))
+        arrays = {variable: each for variable, each in registers.items() if variable in used}
+        shapes = {variable: each.shape for variable, each in arrays.items()}
+        function = Subgraph(shapes, {output: shape}, in_python=in_python)
+        results += recorder.call(function, list(arrays.values()))
+    return recorder.program(results)

@@ -1,24 +1,15 @@
-"""A small model's prior as straight-line code.
+"""A program as machine code for one point at a time."""
 
-PyTensor's compiled functions allocate an array for every operation, which for a small study takes
-longer than the filter does. Where the whole graph unrolls into a short scalar program, that is
-used instead.
-"""
-
-from typing import Any
+import ctypes
+from collections.abc import Callable
 
 import numpy as np
-from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.utils import rewrite_graph
 
 from pymc_sdemem.kernels.program import Inputs, Program
+from pymc_sdemem.native.failures import Watch
 from pymc_sdemem.native.linker import link
-from pymc_sdemem.native.scalar_math import PythonFunction
 from pymc_sdemem.native.simd import Kernel, Value
 from pymc_sdemem.native.structs import Floats, Struct
-from pymc_sdemem.tracing.lowering import lower
-
-MOST_COORDINATES, MOST_INSTRUCTIONS = 150, 3000
 
 
 class Evaluation(Struct):
@@ -28,27 +19,31 @@ class Evaluation(Struct):
     values: Floats
 
 
-def unroll(position: Any, values: Any) -> Program | None:
-    """Unroll the map from one vector to another, unless it is long or needs Python."""
-    (size,) = position.type.shape
-    if size > MOST_COORDINATES:
-        return None
-    copy = clone_replace(values)
-    stable = rewrite_graph(copy, include=("canonicalize", "stabilize"), clone=False)
-    try:
-        program = lower([stable], {position: ("params", np.arange(size))}, MOST_INSTRUCTIONS)
-    except NotImplementedError:
-        return None
-    return None if any(isinstance(n, PythonFunction) for n, *_ in program.instructions) else program
+def link_program(program: Program, sizes: dict[str, int]) -> int:
+    """Return the address of a kernel that runs the program on an `Evaluation`.
 
-
-def link_program(program: Program, size: int) -> int:
-    """Return the address of a kernel that runs the program on an `Evaluation`."""
+    The position holds the fields of `Inputs` that `sizes` names, in that order.
+    """
     kernel = Kernel(Evaluation, 1)
 
     def block(lane: Value) -> None:
-        position = [kernel.fields.position[i] for i in range(size)]
-        for i, value in enumerate(program.run(Inputs((), (), position, ()))):
+        position = (kernel.fields.position[i] for i in range(sum(sizes.values())))
+        fields = {name: [next(position) for _ in range(size)] for name, size in sizes.items()}
+        inputs = Inputs._make(fields.get(name, []) for name in Inputs._fields)
+        for i, value in enumerate(program.run(inputs)):
             kernel.fields.values[i] = value
 
     return link(kernel.over_lanes(block))
+
+
+def as_function(address: int, outputs: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Make a kernel from `link_program` callable from Python."""
+    kernel = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)(address)
+
+    def run(position: np.ndarray) -> np.ndarray:
+        evaluation = Evaluation(position=position, values=np.zeros(outputs))
+        with Watch():
+            kernel(evaluation.address, 0, 1)
+        return evaluation.values
+
+    return run

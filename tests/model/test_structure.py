@@ -8,7 +8,7 @@ import pymc_sdemem as sd
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.prior import Prior, evaluate_prior
 from pymc_sdemem.moves.state import State
-from pymc_sdemem.tracing import unrolled
+from pymc_sdemem.tracing import priors
 from tests.models import panel_of, toy_frame
 
 
@@ -68,7 +68,7 @@ def test_effects_are_found_only_where_they_factor(case):
     ("case", "unrolls"), [*((case, True) for case in PRIORS), ("nested", False)]
 )
 def test_the_compiled_prior_is_pymcs(case, unrolls, monkeypatch):
-    monkeypatch.setattr(unrolled, "MOST_COORDINATES", 100 * unrolls)
+    monkeypatch.setattr(priors, "MOST_COORDINATES", 100 * unrolls)
     (model, target), rng = build(case), np.random.default_rng(0)
     others = [rv for rv in (*model.basic_RVs, *model.potentials) if rv.name != "y"]
     logp = model.compile_logp(others, mode="FAST_COMPILE")
