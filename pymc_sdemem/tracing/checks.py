@@ -48,7 +48,7 @@ class Check:
     @cached_property
     def _rewritten(self) -> Subgraph:
         graph = self.graph
-        outputs = [each.copy() for each in rewritten(graph.outputs, "specialize")]
+        outputs = [each.copy() for each in rewritten(graph.outputs)]
         inputs = dict(zip(graph.inputs, graph.input_shapes, strict=True))
         return Subgraph(inputs, dict(zip(outputs, graph.shapes, strict=True)))
 

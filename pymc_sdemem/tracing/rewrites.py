@@ -6,14 +6,18 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import PatternNodeRewriter, in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
+#: PyTensor has this among its last rewrites, which cannot be run without the rest.
+_LOG_OF_EXP = in2out(PatternNodeRewriter((pt.log, (pt.exp, "x")), "x"))
 
-def rewritten(outputs: Sequence[Any], *more: str) -> list[Any]:
+
+def rewritten(outputs: Sequence[Any]) -> list[Any]:
     """Return the outputs in PyTensor's canonical and numerically stable form."""
-    include = ("canonicalize", "stabilize", *more)
-    return list(rewrite_graph(clone_replace(list(outputs)), include=include, clone=False))
+    copies, include = clone_replace(list(outputs)), ("canonicalize", "stabilize")
+    return list(rewrite_graph(copies, include=include, custom_rewrite=_LOG_OF_EXP, clone=False))
 
 
 def _has_dims(variable: Any) -> bool:

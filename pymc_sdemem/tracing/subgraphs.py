@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from threading import RLock
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.logprob.utils import ParameterValueError
+from pymc.logprob.utils import CheckParameterValue, ParameterValueError
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.graph.basic import Constant
@@ -22,6 +22,7 @@ from pytensor.graph.traversal import toposort
 
 from pymc_sdemem.native.external import External
 from pymc_sdemem.native.failures import NO_DENSITY
+from pymc_sdemem.tracing.operations import FLOATS
 from pymc_sdemem.tracing.reference import Reference, copy_node, shaken
 
 VECTOR = numba.types.Array(numba.float64, 1, "C")
@@ -34,9 +35,17 @@ def _split(vector: Any, shapes: Sequence[Any]) -> list[Any]:
     return [vector[first:last].reshape(shape) for shape, first, last in pieces]
 
 
+def _copy(node: Any, inputs: list[Any]) -> list[Any]:
+    """Copy a node onto other inputs. As in PyMC, a density with invalid parameters is -inf."""
+    if type(node.op) is CheckParameterValue and node.outputs[0].dtype in FLOATS and inputs[1:]:
+        is_valid = reduce(pt.and_, map(pt.as_tensor, inputs[1:]))
+        return [pt.switch(is_valid, inputs[0], np.array(-np.inf, inputs[0].dtype))]
+    return list(copy_node(node, inputs).outputs)
+
+
 def compile_with_numba(vector: Any, result: Any, rewrites: Sequence[str]) -> Any:
     """Return the compiled Numba function from a vector to a tuple of one vector."""
-    query = RewriteDatabaseQuery([*rewrites, "numba", "local_check_parameter_to_ninf_switch"])
+    query = RewriteDatabaseQuery([*rewrites, "numba"])
     function = pytensor.function(
         [vector], [result], mode=Mode("numba", query), on_unused_input="ignore", accept_inplace=True
     ).vm.jit_fn
@@ -90,8 +99,8 @@ class Subgraph(External):
             if not isinstance(variable, Constant):
                 replace[variable] = variable.type.make_constant(value)
         for node in toposort(list(outputs), blockers=list(replace)):
-            copy = copy_node(node, [replace.get(each, each) for each in node.inputs])
-            for old, new in zip(node.outputs, copy.outputs, strict=True):
+            copies = _copy(node, [replace.get(each, each) for each in node.inputs])
+            for old, new in zip(node.outputs, copies, strict=True):
                 replace.setdefault(old, new)
         self.outputs, self._in_python = [replace.get(each, each) for each in outputs], in_python
         super().__init__(*(sum(map(math.prod, x)) for x in (self.input_shapes, self.shapes)))

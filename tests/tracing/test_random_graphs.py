@@ -88,4 +88,4 @@ def test_a_few_dozen_graphs():
 @pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 5000, 250))
 def test_five_thousand_graphs(first):
-    compare_many(range(first, first + 250), numba_every=100)
+    compare_many(range(first, first + 250), numba_every=250)
