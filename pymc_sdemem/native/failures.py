@@ -17,7 +17,8 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
 
-NO_DENSITY: set[type[Exception]] = {np.linalg.LinAlgError}
+#: Numba raises on some divisions by zero, where NumPy gives an infinity.
+NO_DENSITY: set[type[Exception]] = {np.linalg.LinAlgError, ZeroDivisionError}
 LIBRARIES = {"numba", "numpy", "scipy", "pytensor", "pymc", "pymc_sdemem"}
 
 #: All three hold threads' identities.

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from pymc_sdemem.native.failures import NO_DENSITY
 from pymc_sdemem.tracing.rewrites import rewritten
 from pymc_sdemem.tracing.subgraphs import Subgraph
 
@@ -72,6 +73,8 @@ class Check:
             try:
                 found = function(point.copy())
             except Exception as error:
+                if isinstance(error, tuple(NO_DENSITY)) and not np.isfinite(expected).all():
+                    continue
                 return 0, f"raises {error!r} where PyTensor does not"
             agrees = _are_close(found, expected) | (zeros & np.isnan(expected))
             if not agrees.all():
