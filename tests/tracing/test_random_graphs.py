@@ -32,9 +32,9 @@ def compare(seed, with_numba, monkeypatch):
     rng = np.random.default_rng(seed)
     vector, scalar = pt.tensor(dtype="float64", shape=(3,)), pt.dscalar()
     outputs, inputs = random_graph(rng, vector, scalar), {vector: (3,), scalar: ()}
-    function = in_pytensor(list(inputs), outputs)
     points = rng.normal(size=(6, 4)) * [[0.3], [1], [1], [3], [30], [300]]
     try:
+        function = in_pytensor(list(inputs), outputs)
         expected = np.array([function(point[:3], point[3]) for point in points])
     except (TypeError, ValueError, IndexError):  # PyTensor builds some graphs that it cannot run.
         return 0, False
