@@ -12,6 +12,8 @@ from pymc.util import RandomGeneratorState, random_generator_from_state
 from pymc_sdemem.compat import start_chain
 from pymc_sdemem.runs.segments import Draws, Position, Segment
 from pymc_sdemem.runs.states import capture_state, restore_state
+from pymc_sdemem.steps.base import ParticleStep
+from pymc_sdemem.steps.initvals import for_chain
 
 
 class Runner:
@@ -25,15 +27,23 @@ class Runner:
         The generator that each chain starts with.
     tune, draws : int
         The length of each chain.
+    initvals : dict or sequence of dict, optional
+        The user's, for the step methods that jitter the other variables.
     """
 
     def __init__(
-        self, step: Any, generators: Sequence[RandomGeneratorState], tune: int, draws: int
+        self,
+        step: Any,
+        generators: Sequence[RandomGeneratorState],
+        tune: int,
+        draws: int,
+        initvals: Any = None,
     ) -> None:
         self.step = step
         self.generators = generators
         self.tune = tune
         self.draws = draws
+        self.initvals = initvals or {}
         self._unused_state = step.sampling_state
         self._at: tuple[int, int] | None = None
 
@@ -101,6 +111,9 @@ class Runner:
         self.step.tune = bool(self.tune)
         if hasattr(self.step, "reset_tuning"):
             self.step.reset_tuning()
+        for method in flatten_steps(self.step):
+            if isinstance(method, ParticleStep):
+                method.initvals = for_chain(self.initvals, position.chain)
         if position.state is not None:
             restore_state(self.step, position.state)
 

@@ -79,7 +79,7 @@ def sample(
     client : dask.distributed.Client, optional
         Run the chains on this client's workers, which need no access to `checkpoint`.
     initvals : dict or sequence of dict, optional
-        Initial values, for all chains or for each.
+        Initial values, for all chains or for each. A particle step jitters its other variables.
     var_names : sequence of str, optional
         The variables to return. A checkpoint holds all free variables regardless.
     target_accept : float, optional
@@ -145,7 +145,7 @@ def sample(
             chains = chains or folder.run["chains"]
             seed = folder.read_origin()["seed"] if random_seed is None else seed
         start = prepare_start(model, step, seed, chains or max(2, cores), initvals, target_accept)
-        runner = Runner(start.step, start.generators, tune, draws)
+        runner = Runner(start.step, start.generators, tune, draws, initvals)
         traces = Traces(model, runner, start.positions[0].point, var_names)
 
         positions, seconds, journal = start.positions, 0.0, None

@@ -11,6 +11,7 @@ from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.warmup.filter_choice import choose_filter
 from pymc_sdemem.warmup.fit_choice import choose_fit, with_fixed_fit
 from pymc_sdemem.warmup.initial_state import start_plan
+from pymc_sdemem.warmup.jitter import jitter_start
 from pymc_sdemem.warmup.rates import rate_limits, sweep_work
 from pymc_sdemem.warmup.search import Search
 from pymc_sdemem.warmup.windows import Window, watch_sweeps
@@ -45,12 +46,14 @@ class WarmUp:
         address_of(watch_sweeps)
         address_of(repeat_sweep)
 
-    def begin(self, position: np.ndarray) -> None:
-        """Start a chain at a position."""
+    def begin(self, position: np.ndarray, free: np.ndarray | None = None) -> None:
+        """Start a chain at a position, with the `free` coordinates jittered."""
         assert self.search
         pilot = self.search.pilot
         pilot.state.position[:] = position
         start_plan(pilot, pilot.first_plan())
+        if free is not None and free.any():
+            jitter_start(pilot, free)
         self.search.begin()
         self._pace()
 

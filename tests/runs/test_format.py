@@ -144,7 +144,7 @@ def test_format_1_opens_whole_wherever_its_chains_stopped(
         progress = snapshots.Progress(**snapshot["progress"])
         restored.append(copy.deepcopy(snapshots.take_snapshot(warm_up, progress)))
 
-    monkeypatch.setattr("pymc_sdemem.steps.base.restore_snapshot", recording)
+    monkeypatch.setattr("pymc_sdemem.steps.chain.restore_snapshot", recording)
     idata, end = stopped.call(case, folder, stopped.DRAWS + 2), stopped.STOPS[0] + 2
     assert iterations_run == [(c, i) for c, at in enumerate(stopped.STOPS) for i in range(at, end)]
     assert_begins_with(idata, saved)

@@ -1,0 +1,149 @@
+"""Chains start apart, except where the user says where they start."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_sdemem as sd
+from pymc_sdemem.warmup.search import Search
+from tests.models import QUIET, STEPS, fit, panel_of, posterior_of, toy_frame, toy_model
+from tests.steps.test_interface import small_model
+
+SAMPLE = pytest.mark.parametrize("sample", [pm.sample, sd.sample], ids=["pm", "sd"])
+
+
+@pytest.fixture
+def starts(monkeypatch):
+    """The points from which searches begin in this process."""
+    found, begin = [], Search.begin
+
+    def recording(self):
+        target, position = self.pilot.target, self.pilot.state.position.copy()
+        found.append(dict(zip(target.labels, np.split(position, target.bounds[1:-1]), strict=True)))
+        begin(self)
+
+    monkeypatch.setattr(Search, "begin", recording)
+    return found
+
+
+def begin(model, step=None, sample=pm.sample, **options):
+    step = step or sd.CWPM(model=model, sweeps=1)
+    return sample(1, tune=1, step=step, model=model, random_seed=1, **QUIET | options)
+
+
+def column(starts, name):
+    return np.array([start[name] for start in starts])
+
+
+def test_the_jitter_is_uniform_on_the_transformed_scale(starts):
+    begin(toy_model(), chains=20)
+    mu, level = column(starts, "mu"), column(starts, "level")
+    for jitter in mu, column(starts, "sigma") - np.log(0.4) - 0.5**2 / 2, level:
+        assert np.abs(jitter).max() < 1
+        assert stats.kstest(jitter.ravel(), stats.uniform(-1, 2).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_every_sampler_starts_apart_and_alike_under_both_calls(step, starts):
+    model = toy_model()
+    own = step(model=model, sweeps=1)
+    first, second = (posterior_of(begin(model, own, f, chains=2)) for f in (pm.sample, sd.sample))
+    assert first.equals(second)
+    assert starts[0]["mu"] != starts[1]["mu"]
+
+
+@SAMPLE
+def test_given_values_are_respected_even_where_they_are_the_default(sample, starts):
+    model = toy_model()
+    initvals = [{"mu": 0.0, "tau_log__": 0.25}, None, {model["mu"]: 5.0, "level": np.ones(3)}]
+    begin(model, sample=sample, chains=3, initvals=initvals)
+    assert column(starts, "mu")[[0, 2], 0].tolist() == [0.0, 5.0]
+    assert starts[1]["mu"] != 0
+    assert starts[0]["tau"] == pytest.approx(0.25)
+    assert (starts[2]["level"] == 1).all()
+    assert len(np.unique(column(starts, "sigma"))) == 3
+
+
+def test_each_worker_process_takes_its_own_chains_initvals():
+    model, options = toy_model(), {"chains": 2, "initvals": [None, {"mu": 0.0}]}
+    here = posterior_of(begin(model, **options))
+    assert posterior_of(begin(model, cores=2, **options)).equals(here)
+    assert posterior_of(begin(model, sample=sd.sample, cores=2, **options)).equals(here)
+
+
+def test_a_variables_own_initval_is_respected(starts):
+    def prior():
+        upper, centre = pm.LogNormal("upper", 2, 0.1), pm.Normal("centre", initval=4.0)
+        bounded = pm.Uniform("bounded", 0, upper, initval=1.5)
+        drawn = pm.Normal("drawn", 20, 0.001, initval="prior")
+        return 0.01 * (pm.Normal("child", centre) + bounded + drawn)
+
+    begin(small_model(prior=prior), chains=3)
+    assert (column(starts, "centre") == 4).all()
+    assert (
+        0
+        < np.abs(column(starts, "child") - 4).min()
+        < np.abs(column(starts, "child") - 4).max()
+        < 1
+    )
+    assert np.abs(column(starts, "drawn") - 20).max() < 0.01
+    # Its transform depends on another variable.
+    bounded = np.exp(column(starts, "upper")) / (1 + np.exp(-column(starts, "bounded")))
+    np.testing.assert_allclose(bounded, 1.5)
+
+
+def test_other_steps_variables_are_left_alone(starts):
+    with toy_model() as m:
+        own = sd.CWPM([m["level"], m["gamma"], m["sigma"], m["tau"]], sweeps=1)
+        begin(m, [own, pm.Slice([m["mu"]])], chains=2)
+    assert (column(starts, "mu") == 0).all()
+    assert np.ptp(column(starts, "tau")) > 0
+
+
+@pytest.mark.parametrize("cause", ["prior", "filter"])
+def test_the_jitter_shrinks_until_the_density_is_positive(cause, starts):
+    def sde(x, a):
+        return pm.math.switch(abs(a) < 0.01, a, np.nan), 0.5
+
+    with small_model(sde) if cause == "filter" else small_model() as model:
+        if cause == "prior":
+            pm.Potential("wall", pm.math.switch(abs(model["a"]) < 0.01, 0, -np.inf))
+    begin(model, chains=3)
+    assert len(np.unique(column(starts, "a"))) == 3
+    assert np.abs(column(starts, "a")).max() < 0.01
+
+
+def test_only_the_variable_that_upsets_the_filter_loses_its_jitter(starts):
+    """The guide is exact where `bend` is zero, and useless a little way from there."""
+    panel = panel_of(toy_frame())
+    with pm.Model() as model:
+        sd.SDEMEMLikelihood(
+            "y",
+            sde=lambda x, bend, a: (a + 1e3 * bend * pm.math.sin(20 * x), 0.5),
+            data=panel,
+            x0=0,
+            params={"bend": pm.Normal("bend"), "a": pm.Normal("a")},
+            sigma=0.5,
+            substeps=2,
+        )
+    begin(model, chains=8)
+    assert 0 < np.abs(column(starts, "bend")).max() < 0.01
+    assert np.ptp(column(starts, "a")) > 0.5
+
+
+def test_a_step_that_is_called_by_hand_starts_at_its_point(starts):
+    model = toy_model()
+    step = sd.CWPM(model=model, sweeps=1)
+    begin(model, step, sd.sample)
+    step.reset_tuning()
+    step.step(model.initial_point())
+    assert starts[0]["mu"] != 0
+    assert starts[1]["mu"] == 0
+
+
+def test_the_search_leaves_chains_in_both_of_two_modes():
+    model, chains = small_model(prior=lambda: pm.Normal("root", 0.2, 5) ** 2 / 4), 30
+    idata = fit(model, sd.CWPM(model=model, sweeps=4), draws=1, tune=12, chains=chains)
+    # Four starts in ten are negative.
+    assert stats.binomtest(int((posterior_of(idata)["root"] < 0).sum()), chains, 0.4).pvalue > 1e-3
