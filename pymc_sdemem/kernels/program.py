@@ -91,6 +91,7 @@ OPERATIONS = {
     "ceil": Operation(vm.ceil, _flat),
     "trunc": Operation(vm.trunc, _flat),
     "rint": Operation(vm.rint, _flat),
+    "positive_zero": Operation(lambda a: _strict(operator.add)(a, 0.0), lambda r, a: [1.0]),
     "single": Operation(vm.single, lambda r, a: [1.0]),
     "sign": Operation(vm.sign, _flat, 3),
     "maximum": Operation(vm.maximum, _choice_partials),

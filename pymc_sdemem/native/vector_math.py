@@ -115,7 +115,8 @@ def _divide_whole(x: Value, y: Value) -> tuple[Value, Value]:
     rest = x.kernel.inline(_truncated_remainder, x, y)
     wraps_round = ((rest < 0.0) & (y > 0.0)) | ((rest > 0.0) & (y < 0.0))
     quotient = rint((x - rest) / y) - select(wraps_round, 1.0, 0.0)
-    return select(y.equals(0.0), x / y, quotient), select(wraps_round, rest + y, rest)
+    quotient = select(y.equals(0.0), x / y, quotient.intrinsic("copysign", x / y))
+    return quotient, select(wraps_round, rest + y, rest).intrinsic("copysign", y)
 
 
 @_like(np.floor_divide)

@@ -156,7 +156,8 @@ class Recorder:
 
     def _integer(self, op: Any, rule: Rule, dtypes: Any, result: str, arguments: Any) -> Any:
         if type(op) is ps.Cast and dtypes[0] in FLOATS and result == "int64":
-            return Register(self.emit("trunc", *arguments).number, (-LARGEST_CAST, LARGEST_CAST))
+            whole = self.emit("positive_zero", self.emit("trunc", *arguments))
+            return Register(whole.number, (-LARGEST_CAST, LARGEST_CAST))
         ranges = [_range(each, dtype) for each, dtype in zip(arguments, dtypes, strict=True)]
         is_whole = None not in ranges[type(op) in (ps.Switch, ps.Second) :]
         bounds = rule.integers(*ranges) if rule.integers and is_whole else None
@@ -166,6 +167,8 @@ class Recorder:
         value = rule.floats(self.emit, *arguments)
         if not isinstance(value, Register):
             return int(value)
+        if type(op) in (ps.Mul, ps.Neg) and any(each and each[0] < 0 for each in (*ranges, bounds)):
+            value = self.emit("positive_zero", value)  # An integer has no negative zero.
         return Register(value.number, bounds, not rule.exact and max(map(abs, bounds)) > WHOLE)
 
     def reduce(self, op: Any, dtype: str, elements: Sequence[Any]) -> Any:

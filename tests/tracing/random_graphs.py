@@ -74,7 +74,7 @@ def random_graph(rng, vector, scalar):
             result = choices[rng.integers(len(choices))](
                 *(arguments[i] for i in rng.permutation(count))
             )
-        except (TypeError, ValueError, IndexError, NotImplementedError):
+        except (TypeError, ValueError, IndexError, NotImplementedError, OverflowError):
             continue
         if result.ndim <= 2 and result.dtype != "float16":
             pool.append(result)

@@ -147,6 +147,7 @@ def test_a_failed_assertion_is_an_error_unless_the_particle_is_already_lost():
         values_of(build, [2.0, -1.0])
 
 
+@pytest.mark.slow
 def test_a_singular_matrix_has_no_density_unless_it_is_the_users_error():
     def inverse(x):
         return pt.linalg.inv(pt.eye(2) * x)[0, 0]

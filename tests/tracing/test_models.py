@@ -22,6 +22,11 @@ from tests.tracing.running import in_pytensor
 STATES = np.array([[-1.0, 2.0, 0.5], [3.0, -0.25, 7.0], [0.7, 0.1, -4.0]])
 
 
+def cases(table, slow):
+    """Numba takes several seconds to compile each of the slow ones."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in table]
+
+
 def dynamics_of(drift=lambda x: -x, observe=lambda x: pm.Normal.dist(x[0], 1), diffusion=None):
     def sde(x):
         return drift(x) * pt.ones(3), [1.0, 0.0, 0.0] if diffusion is None else diffusion(x)
@@ -84,7 +89,7 @@ DRIFTS = {
 
 
 @pytest.mark.filterwarnings("error:When compiled")
-@pytest.mark.parametrize("case", DRIFTS)
+@pytest.mark.parametrize("case", cases(DRIFTS, slow={"scan"}))
 def test_a_drift_is_pytensors_by_the_fastest_way(case):
     drift, way = DRIFTS[case]
     dynamics = dynamics_of(drift)
@@ -236,7 +241,7 @@ PRIORS = {
 
 
 @pytest.mark.filterwarnings("error:When compiled")
-@pytest.mark.parametrize("case", PRIORS)
+@pytest.mark.parametrize("case", cases(PRIORS, slow={"scan", "computed index", "autoregression"}))
 def test_a_prior_is_pymcs_and_factors_where_it_should(case):
     target = assert_is_pymcs(PRIORS[case][0])
     own = target.variable_of == target.labels.index("e")

@@ -191,3 +191,11 @@ def test_an_operation_on_arrays(kind):
             assert_same(run(program, points.T).T, np.array(expected, output.dtype), dtype)
             seen |= {type(each.owner.op) for each in ancestors([output]) if each.owner}
     assert kind in seen
+
+
+def test_a_zero_that_was_computed_has_pytensors_sign():
+    x = pt.dvector()
+    whole, values = x.astype("int64"), np.array([-0.5, 0.5, -2.0, 2.0])
+    for zero in (whole, -(whole % 2), x // -3.0, x % -2.0, x % 2.0):
+        (expected,) = in_pytensor([x], [1 / zero])(values)
+        assert_same(run(lowered(1 / zero, [x], [(1,)]), [values])[0], expected, str(zero))

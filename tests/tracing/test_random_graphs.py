@@ -4,6 +4,7 @@ Programs are taken as they are first built, so that the fallback to a slower one
 """
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 import pytest
 
@@ -24,6 +25,7 @@ def refuse(*arguments, **options):
     raise NotImplementedError
 
 
+@pytensor.config.change_flags(cxx="", mode="FAST_COMPILE", traceback__limit=0)
 def compare(seed, with_numba, monkeypatch):
     """Return the count of values compared, and whether the drift needed a call."""
     if not with_numba:  # Numba takes seconds for each graph.
