@@ -222,8 +222,8 @@ class Program(NamedTuple):
         return {operands[0] for name, *operands in self.instructions if name == field}
 
     def callbacks(self) -> list[str]:
-        """List the symbols of the outside functions that the program calls."""
-        return [name.symbol for name, *_ in self.instructions if isinstance(name, External)]
+        """Identify, in every process alike, the outside functions that the program calls."""
+        return [name.token for name, *_ in self.instructions if isinstance(name, External)]
 
     def is_zero(self, output: int) -> bool:
         """Tell whether an output is the constant zero."""

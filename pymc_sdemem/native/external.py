@@ -30,7 +30,7 @@ class External:
     """A function of `arguments` doubles that gives `results` doubles. Subclasses define it."""
 
     def __init__(self, arguments: int, results: int) -> None:
-        self.arguments, self.results, self._token = arguments, results, uuid.uuid4().hex
+        self.arguments, self.results, self.token = arguments, results, uuid.uuid4().hex
 
     def evaluate(self, vector: np.ndarray) -> np.ndarray:
         """Compute the results in Python."""
@@ -44,14 +44,14 @@ class External:
     @property
     def symbol(self) -> str:
         """The function's name in this process."""
-        if self._token not in _KNOWN:
-            _KNOWN.setdefault(self._token, (f"external_{next(_numbers)}", self))
-        return _KNOWN[self._token][0]
+        if self.token not in _KNOWN:
+            _KNOWN.setdefault(self.token, (f"external_{next(_numbers)}", self))
+        return _KNOWN[self.token][0]
 
     @property
     def original(self) -> "External":
         """The copy that this process compiles and calls."""
-        return _KNOWN[self._token][1] if self._token in _KNOWN else self
+        return _KNOWN[self.token][1] if self.token in _KNOWN else self
 
     def __call__(self, arguments: int, results: int) -> None:
         """Evaluate for compiled code, which gives two addresses."""
