@@ -1,5 +1,7 @@
 """Blocks of shared coordinates, each with its own proposal and its rate of tries."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_sdemem.moves.groups import Group, spread_of
@@ -12,6 +14,8 @@ from pymc_sdemem.native.structs import Floats, Struct
 
 #: How a block moves. `shared` describes all but the last, which is `langevin`'s.
 PLAIN, CARRYING, NON_CENTRED, JOINT, MARGINAL, LANGEVIN = range(6)
+#: The row of a block's group. For a Python integer, Numba would compile each helper once more.
+ONLY_ROW: Any = np.int64(0)
 
 
 class Block(Struct):
@@ -52,6 +56,6 @@ def note_jumps(block: Block, state: State, proposed: State, probability: float) 
     """Record how far each coordinate is expected to jump."""
     if probability > 0.0:
         for i in range(len(block.jumps)):
-            at = block.group.index[0, i]
-            jump = (proposed.position[at] - state.position[at]) / spread_of(block.group, 0, i)
+            at, spread = block.group.index[ONLY_ROW, i], spread_of(block.group, ONLY_ROW, i)
+            jump = (proposed.position[at] - state.position[at]) / spread
             block.jumps[i] += probability * min(jump * jump, LONGEST_JUMP)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_sdemem.moves.blocks import Block, draw_tries, note_jumps
+from pymc_sdemem.moves.blocks import ONLY_ROW, Block, draw_tries, note_jumps
 from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.groups import Group, place, standardise
 from pymc_sdemem.moves.prior import Prior, evaluate_prior
@@ -63,24 +63,24 @@ def _find_drift(move: LangevinMove, group: Group, state: State, size: float, dri
 def step_langevin(move: LangevinMove, block: Block, state: State, rng: Stream) -> None:
     """Make one Metropolis-adjusted Langevin step of a block."""
     group, proposed, y, drift, step = block.group, move.proposed, move.y, move.drift, move.step
-    choice = choose_step_size(block.steps, 0, rng)
+    choice = choose_step_size(block.steps, ONLY_ROW, rng)
     size, count, log_ratio, jump = block.steps.size[choice], group.count[0], 0.0, 0.0
     copy_state(proposed, state)
     _find_drift(move, group, state, size, drift)
-    standardise(group, group.anchor, 0, state.position, y)
+    standardise(group, group.anchor, ONLY_ROW, state.position, y)
     for i in range(count):
         step[i] = drift[i] + normal(rng)
         y[i] += size * step[i]
         log_ratio += 0.5 * (step[i] - drift[i]) ** 2
         jump += min((size * step[i]) ** 2, LONGEST_JUMP) / count
-    place(group, group.anchor, 0, y, proposed.position)
+    place(group, group.anchor, ONLY_ROW, y, proposed.position)
     evaluate_prior(move.prior, proposed)
     _find_drift(move, group, proposed, size, drift)
     for i in range(count):
         log_ratio -= 0.5 * (step[i] + drift[i]) ** 2
     log_ratio += total_logp(proposed) - total_logp(state)
     probability = acceptance_probability(log_ratio, move.acceptance)
-    note_try(block.steps, 0, choice, probability * jump)
+    note_try(block.steps, ONLY_ROW, choice, probability * jump)
     note_jumps(block, state, proposed, probability)
     if uniform(rng) < probability:
         proposed.is_fitted = False

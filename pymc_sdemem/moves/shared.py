@@ -21,7 +21,15 @@ import math
 import numpy as np
 
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.moves.blocks import CARRYING, JOINT, NON_CENTRED, Block, draw_tries, note_jumps
+from pymc_sdemem.moves.blocks import (
+    CARRYING,
+    JOINT,
+    NON_CENTRED,
+    ONLY_ROW,
+    Block,
+    draw_tries,
+    note_jumps,
+)
 from pymc_sdemem.moves.estimator import Estimator, estimate
 from pymc_sdemem.moves.groups import Fit, Group, place, standardise
 from pymc_sdemem.moves.laplace import Laplace, ensure_fit, fit_effects
@@ -119,11 +127,11 @@ def weigh_proposal(
 
 
 @helper
-def _squared_jump(move: SharedMove, group: Group, row: int, state: State, proposed: State) -> float:
+def _squared_jump(move: SharedMove, group: Group, state: State, proposed: State) -> float:
     """Measure a jump in the anchor's coordinates, in which those of all step sizes compare."""
-    count, jump = group.count[row], 0.0
-    standardise(group, group.anchor, row, state.position, move.other_y)
-    standardise(group, group.anchor, row, proposed.position, move.y)
+    count, jump = group.count[ONLY_ROW], 0.0
+    standardise(group, group.anchor, ONLY_ROW, state.position, move.other_y)
+    standardise(group, group.anchor, ONLY_ROW, proposed.position, move.y)
     for i in range(count):
         jump += min((move.y[i] - move.other_y[i]) ** 2, LONGEST_JUMP) / count
     return jump
@@ -133,20 +141,20 @@ def _squared_jump(move: SharedMove, group: Group, row: int, state: State, propos
 def step_block(move: SharedMove, block: Block, state: State, rng: Stream) -> None:
     """Make one pseudo-marginal Metropolis-Hastings step of a block."""
     group, proposed = block.group, move.proposed
-    choice = choose_step_size(block.steps, 0, rng)
+    choice = choose_step_size(block.steps, ONLY_ROW, rng)
     size, form = block.steps.size[choice], block.steps.form[choice]
     copy_state(proposed, state)
     if block.mixture.share[0] > 0.0 and form != ONE_AXIS:
         log_ratio = propose_from_mixture(block.mixture, size, form, proposed, rng)
-        jump = _squared_jump(move, group, 0, state, proposed)
+        jump = _squared_jump(move, group, state, proposed)
     else:
         log_ratio, jump = propose_row(
-            group, group.anchor, 0, size, form, proposed.position, move.y, rng
+            group, group.anchor, ONLY_ROW, size, form, proposed.position, move.y, rng
         )
     effects_size = 0.0 if form == ONE_AXIS and group.count[0] else size
     log_ratio += weigh_proposal(move, state, proposed, block.kind, effects_size, rng)
     probability = acceptance_probability(log_ratio, move.estimator.tallies.shared)
-    note_try(block.steps, 0, choice, probability * jump)
+    note_try(block.steps, ONLY_ROW, choice, probability * jump)
     note_jumps(block, state, proposed, probability)
     if uniform(rng) < probability:
         copy_state(state, proposed)
