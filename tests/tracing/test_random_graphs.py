@@ -38,7 +38,7 @@ def compare(seed, with_numba, monkeypatch):
     try:
         function = in_pytensor(list(inputs), outputs)
         expected = np.array([function(point[:3], point[3]) for point in points])
-    except (TypeError, ValueError, IndexError):  # PyTensor builds some graphs that it cannot run.
+    except (TypeError, ValueError, IndexError, OverflowError):  # PyTensor cannot run it.
         return 0, False
 
     # A value that moves when the input's last digits do cannot be compared.
