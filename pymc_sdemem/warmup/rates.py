@@ -1,5 +1,6 @@
 """The work of a sweep, and how often to try each block in it."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +85,8 @@ def learn_rates(sampler: Sampler) -> None:
         slope = work.blocks / work.total(rates) - jumps @ speeds**-4.0 / slowness
         return np.log(work.total(rates)) + np.log(slowness) / 3, slope
 
-    rates = minimize(cost, np.ones(len(blocks)), jac=True, bounds=bounds, method="SLSQP").x
+    with warnings.catch_warnings():  # Older SciPy warns when SLSQP rounds past a bound.
+        warnings.filterwarnings("ignore", "Values in x were outside bounds", RuntimeWarning)
+        rates = minimize(cost, np.ones(len(blocks)), jac=True, bounds=bounds, method="SLSQP").x
     for block, rate, (low, _) in zip(blocks, rates, bounds, strict=True):
         block.rate = max(low, round(20 * float(np.nan_to_num(rate, nan=1.0))) / 20)
