@@ -10,12 +10,12 @@ import contextlib
 import hashlib
 import json
 import os
-import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 from pymc_sdemem.runs.archive import pack, unpack
+from pymc_sdemem.runs.disk import replace_file, sync_folder, write_durably
 from pymc_sdemem.runs.errors import CheckpointError
 from pymc_sdemem.runs.format1 import upgrade_states
 from pymc_sdemem.runs.lock import acquire_lock, release_lock
@@ -136,13 +136,13 @@ class Checkpoint:
         try:
             try:
                 for name, content in files.items():
-                    _write_durably(self.path / name, content)
-                _sync_folder(self.path)
+                    write_durably(self.path / name, content)
+                sync_folder(self.path)
             except OSError:
                 self._remove(list(files))
                 raise
-            os.replace(self.path / _NEXT_MANIFEST, self.path / _MANIFEST)
-            _sync_folder(self.path)
+            replace_file(self.path / _NEXT_MANIFEST, self.path / _MANIFEST)
+            sync_folder(self.path)
         except OSError as error:
             raise CheckpointError(
                 f"Cannot write to the checkpoint {self.path}: {error}. What was saved before is "
@@ -234,21 +234,3 @@ def _sha256(content: bytes) -> str:
 
 def _manifest_checksum(manifest: dict[str, Any]) -> str:
     return _sha256(json.dumps(manifest, sort_keys=True, separators=(",", ":")).encode())
-
-
-def _write_durably(path: Path, content: bytes) -> None:
-    with path.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def _sync_folder(path: Path) -> None:
-    """Make new names survive a power cut, on the file systems that offer it."""
-    if sys.platform != "win32":
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            with contextlib.suppress(OSError):
-                os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

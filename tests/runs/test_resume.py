@@ -145,10 +145,8 @@ def test_a_failure_at_each_point_of_a_save(tmp_path, monkeypatch, failure, raise
         before = count_saves(folder)
         calls = itertools.count()
         with monkeypatch.context() as patch:
-            for name in ["_write_durably", "_sync_folder"]:
+            for name in ["write_durably", "sync_folder", "replace_file"]:
                 patch.setattr(checkpoint, name, failing(getattr(checkpoint, name)))
-            patch.setattr(checkpoint, "os", SimpleNamespace(**vars(os)))
-            checkpoint.os.replace = failing(os.replace)
             try:
                 run(checkpoint=folder, checkpoint_every=float("inf"))
             except raised:
