@@ -4,7 +4,8 @@ from importlib.metadata import PackageNotFoundError, version
 
 from pymc_sdemem.analysis.comparison import compute_log_likelihood
 from pymc_sdemem.analysis.efficiency import multi_ess
-from pymc_sdemem.analysis.likelihood import check_substeps, estimate_loglik
+from pymc_sdemem.analysis.grids import check_substeps
+from pymc_sdemem.analysis.likelihood import estimate_loglik
 from pymc_sdemem.analysis.noise import least_particles, sigma_delta
 from pymc_sdemem.analysis.paths import sample_paths
 from pymc_sdemem.analysis.plots import plot_filter_health, plot_panel, plot_paths, plot_vpc

@@ -43,6 +43,7 @@ MAY_NAME_ALGORITHMS = {
     "steps/__init__.py",
     "steps/methods.py",
     "warmup/search.py",
+    "warmup/grid_pilot.py",
     "warmup/integration.py",
     "analysis/noise.py",
 }

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_sdemem.analysis.grids import fitted_cohort
 from pymc_sdemem.analysis.points import Posterior, position_function
 from pymc_sdemem.analysis.population import Population
 from pymc_sdemem.compat import get_group, set_group
@@ -51,6 +52,8 @@ def compute_log_likelihood(
     model = pm.modelcontext(model)
     population = Population(model, "integrate out the random effects", with_companions=True)
     target, posterior = population.target, Posterior(idata, model)
+    likelihoods = [model.named_vars[name] for name in target.likelihood_names]
+    target.use_grids([fitted_cohort(model, rv, posterior).grid for rv in likelihoods])
     position_at = position_function(population.model)
     positions = np.array(
         [np.concatenate(position_at(point)) for point in posterior.some_points(200)]

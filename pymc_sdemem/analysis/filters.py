@@ -1,4 +1,4 @@
-"""Running a filter from Python, and finding one that is precise enough."""
+"""Finding a filter that is precise enough."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,21 +7,11 @@ import numpy as np
 
 from pymc_sdemem.algorithms.options import choice, count
 from pymc_sdemem.kernels.factory import MAX_PARTICLES, Problem, Settings, make_filter
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.layout import Filter
+from pymc_sdemem.kernels.filtering import run_afresh
 from pymc_sdemem.kernels.proposals import PROPOSALS
-from pymc_sdemem.native.random import new_keys
 
 #: The counts that ``particles="auto"`` tries, and each subject's log-likelihood variance it wants.
 PARTICLE_COUNTS, WANTED_VARIANCE = (8, 32, 128, 512, 2048), 0.2
-
-
-def run_afresh(filter: Filter, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Filter with new noise; return the log-likelihoods by replicate and subject."""
-    filter.params[:], filter.noise.key[:] = params, new_keys(rng, params.shape[-1])
-    filter.path_key = int(rng.integers(2**63))
-    run_filter(filter)
-    return filter.loglik.copy()
 
 
 def worst_variance(

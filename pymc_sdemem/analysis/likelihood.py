@@ -1,29 +1,25 @@
-"""Estimates of the likelihood given the random effects, and the check of `substeps`."""
+"""Estimates of the likelihood given the random effects."""
 
 from collections.abc import Mapping
-from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_sdemem.analysis.filters import choose_settings, run_afresh
+from pymc_sdemem.analysis.filters import choose_settings
 from pymc_sdemem.analysis.points import (
-    Posterior,
     parameter_function,
-    scalar_names,
     select_likelihoods,
 )
 from pymc_sdemem.data.labels import storable_index
 from pymc_sdemem.kernels.factory import MAX_BYTES, THRESHOLD, make_filter
+from pymc_sdemem.kernels.filtering import run_afresh
+from pymc_sdemem.model.grid_choice import with_chosen_grid
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.target import join_subjects
 from pymc_sdemem.model.variable import cohort_of
 
-#: The check of `substeps` compares the model with one that takes this many times as many.
-REFINEMENT = 4
 SYSTEMS_AT_ONCE = 4096
 
 
@@ -40,7 +36,8 @@ def estimate_loglik(
 ) -> xr.DataArray:
     """Estimate each subject's log-likelihood by the particle filter.
 
-    The exponential of each estimate is unbiased for the likelihood given the random effects.
+    The exponential of each estimate is unbiased for the likelihood given the random effects. An
+    automatic grid is chosen for this point.
 
     Parameters
     ----------
@@ -79,79 +76,10 @@ def estimate_loglik(
     )
     matrices = parameter_function(model, likelihoods)(point)
     for rv, own, params in zip(likelihoods, units, matrices, strict=True):
-        problem = cohort_of(model, rv).problem
+        problem = with_chosen_grid(cohort_of(model, rv), [params]).problem
         settings = choose_settings(problem, [params], proposal, particles, rng)
         filter = make_filter(problem, settings._replace(replicates=batch, threshold=threshold))
         batches = [run_afresh(filter, params, rng) for _ in range(0, repeats, batch)]
         total[:, own] += np.concatenate(batches)[:repeats]
     coords = {"repeat": np.arange(repeats), "subject": storable_index(subjects)}
     return xr.DataArray(total, coords, ("repeat", "subject"), "loglik")
-
-
-def check_substeps(
-    idata: Any,
-    *,
-    var_names: list[str] | None = None,
-    tolerance: float = 0.1,
-    draws: int = 1000,
-    progressbar: bool = True,
-    model: pm.Model | None = None,
-    random_seed: Any = None,
-) -> pd.DataFrame:
-    """Estimate how far the posterior would move if the Euler steps were infinitely short.
-
-    At each draw this finds the change in log-likelihood with four times the substeps. Its
-    covariance with a parameter is, to first order, the change in that parameter's posterior mean.
-    That is extrapolated, since Euler's error is proportional to the step.
-
-    Parameters
-    ----------
-    idata : InferenceData or DataTree
-        The fit.
-    var_names : list of str, optional
-        By default the scalar variables.
-    tolerance : float
-        The largest shift that does not matter, in posterior standard deviations.
-    draws : int
-        How many draws to use.
-    progressbar : bool
-        Show progress.
-    model, random_seed : optional
-        As for `estimate_loglik`.
-
-    Returns
-    -------
-    pandas.DataFrame
-        For each parameter its ``shift`` in posterior standard deviations, that figure's Monte Carlo
-        error ``mcse``, and a ``verdict``: "enough", "too few", or "unclear" if the error is too
-        large to tell.
-    """
-    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
-    likelihoods, posterior = select_likelihoods(model, None), Posterior(idata, model, draws)
-    names = var_names or scalar_names(posterior.data)
-    change = np.zeros(posterior.shape)
-    for rv in likelihoods:
-        params_at, coarse = parameter_function(model, [rv]), cohort_of(model, rv).problem
-        trials = [params_at(point)[0] for point in posterior.some_points(3)]
-        settings = choose_settings(coarse, trials, "auto", "auto", rng)
-        fine = coarse._replace(substeps=REFINEMENT * coarse.substeps)
-        filters = [make_filter(problem, settings) for problem in (coarse, fine)]
-        for index, point in posterior.each(f"Refining {rv.name}", progressbar):
-            (params,) = params_at(point)
-            before, after = (run_afresh(each, params, rng).sum() for each in filters)
-            change[index] += (after - before) * REFINEMENT / (REFINEMENT - 1)
-    rows = {}
-    for name in names:
-        draws_of, labels = posterior.data[name], posterior.data[name].isel(chain=0, draw=0)
-        entries = product(*(labels[dim].values.astype(str) for dim in labels.dims))
-        for entry, column in zip(entries, draws_of.values.reshape(change.size, -1).T, strict=True):
-            with np.errstate(all="ignore"):
-                products = (
-                    (column - column.mean()) / column.std() * (change - change.mean()).ravel()
-                )
-                error = products.std() / np.sqrt(change.size)
-            rows[f"{name}[{', '.join(entry)}]" if entry else name] = products.mean(), error
-    table = pd.DataFrame.from_dict(rows, "index", columns=["shift", "mcse"])
-    size, margin = table["shift"].abs(), 2 * table["mcse"]
-    tests = [size + margin <= tolerance, size - margin > tolerance]
-    return table.assign(verdict=np.select(tests, ["enough", "too few"], "unclear"))

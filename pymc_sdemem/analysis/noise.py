@@ -16,6 +16,7 @@ from pymc_sdemem.moves.estimator import estimate
 from pymc_sdemem.moves.noise import EVERY_UNIT, ONE_UNIT, estimate_afresh, propose_noise
 from pymc_sdemem.warmup.covariances import anchor_at_fit, place_anchor
 from pymc_sdemem.warmup.fit_choice import with_fixed_fit
+from pymc_sdemem.warmup.grid_pilot import choose_grids
 
 
 class Tuning(NamedTuple):
@@ -47,6 +48,7 @@ class NoiseMeter:
         self.position = np.concatenate(
             position_function(model)(_initial_values(model) | dict(point))
         )
+        choose_grids(target, self.position[None])
         sampler.runtime.seed(np.random.default_rng(seed))
         sampler.state.position[:] = self.position
         self.plan = sampler.first_plan()._replace(iterations=4)

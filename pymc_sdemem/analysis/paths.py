@@ -6,28 +6,32 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_sdemem.analysis.filters import choose_settings, run_afresh, worst_variance
+from pymc_sdemem.analysis.filters import choose_settings, worst_variance
+from pymc_sdemem.analysis.grids import fitted_cohort
 from pymc_sdemem.analysis.points import (
     Posterior,
     parameter_function,
     select_likelihood,
 )
 from pymc_sdemem.data import Records
-from pymc_sdemem.kernels.factory import make_filter
+from pymc_sdemem.kernels.factory import Problem, make_filter
+from pymc_sdemem.kernels.filtering import run_afresh
+from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.kernels.smoothing import Requests, interpolate_paths
-from pymc_sdemem.model.cohort import insert_records, starting_at
+from pymc_sdemem.model.cohort import (
+    Cohort,
+    insert_records,
+    starting_at,
+    subject_of_records,
+    take_records,
+)
+from pymc_sdemem.model.simulation import Simulator
+from pymc_sdemem.model.stepping import gaps
 from pymc_sdemem.model.variable import cohort_of
 
 GRID_POINTS = 101
 #: Conditional filters for each path: the least, more for each unit of variance, and the most.
 LEAST_SWEEPS, SWEEPS_BY_VARIANCE, MOST_SWEEPS = 3, 20, 100
-
-
-def with_forecasts(records: Records, times: np.ndarray) -> Records:
-    """Give each subject a blank record at each of the sorted times that follow its last."""
-    ends = records.start[1:]
-    subject, which = np.nonzero(times > records.time[ends - 1, None])
-    return insert_records(records, ends[subject], ends[subject] - 1, times[which])
 
 
 def records_before(records: Records, times: np.ndarray) -> np.ndarray:
@@ -39,34 +43,79 @@ def records_before(records: Records, times: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
+def with_times(
+    records: Records, times: np.ndarray, only_forecasts: bool
+) -> tuple[Records, np.ndarray]:
+    """Give each subject a blank record at each of the sorted times, and mark the records it had."""
+    before = records_before(records, times)
+    is_new = (before >= 0) & (records.time[before] < times)
+    if only_forecasts:
+        is_new &= before == records.start[1:, None] - 1
+    like, when = before[is_new], times[np.nonzero(is_new)[1]]
+    is_old = np.insert(np.ones(len(records.time), bool), like + 1, False)
+    return insert_records(records, like + 1, like, when), is_old
+
+
+def _split_grid(cohort: Cohort, records: Records, is_old: np.ndarray) -> Grid:
+    """Carry a cohort's grid over to its records with blank ones among them."""
+    rows, lengths = np.cumsum(is_old) - is_old, gaps(cohort.records)
+    begin = cohort.records.time[rows] - lengths[rows]
+    with np.errstate(all="ignore"):
+        shares = (np.array([records.time - gaps(records), records.time]) - begin) / lengths[rows]
+    return cohort.grid.pieces(rows, *np.where(lengths[rows] > 0, shares.clip(0, 1), [[0], [1]]))
+
+
 class PathSampler:
-    """Draws one likelihood's paths at sorted times."""
+    """Draws one likelihood's paths at sorted times.
+
+    Each path is smoothed up to the subject's last observation, and simulated from there. Inside an
+    Euler step it is interpolated. The other schemes stand for the SDE, and so may take further
+    records.
+    """
 
     def __init__(
         self, model: pm.Model, rv: Any, posterior: Posterior, times: np.ndarray, **options: Any
     ) -> None:
-        cohort, self.rng = cohort_of(model, rv), options["rng"]
-        self.params_at = parameter_function(model, [rv])
-        self.records = records = with_forecasts(starting_at(cohort.panel, cohort.t0), times)
-        problem = cohort.problem_for(records)
+        cohort, self.rng = fitted_cohort(model, rv, posterior), options["rng"]
+        self.params_at, is_euler = parameter_function(model, [rv]), cohort.grid.scheme == "euler"
+        records, is_old = with_times(starting_at(cohort.panel, cohort.t0), times, is_euler)
+        self.records, self.before = records, records_before(records, times)
+        self.is_between = (self.before >= 0) & (records.time[self.before] < times)
+        subject, position = subject_of_records(records), np.arange(len(records.time))
+        if is_euler:
+            last = records.start[1:] - 1
+        else:
+            first_old = np.searchsorted(np.flatnonzero(is_old), records.start[:-1])
+            last = np.flatnonzero(is_old)[first_old + np.diff(cohort.records.start) - 1]
+        self.smoothed, self.simulated = position <= last[subject], position >= last[subject]
+        past, future = (
+            take_records(records, position[part], subject[part])
+            for part in (self.smoothed, self.simulated)
+        )
+        future.bolus[future.start[:-1]] = 0.0
+        self.last, self.simulator = last, None if is_euler else Simulator(cohort, future)
+        if is_euler:
+            grid = cohort.stepping.grid(cohort.trace.dynamics, cohort.panel, past)
+        else:
+            grid = _split_grid(cohort, past, is_old[self.smoothed])
+        self._make_filter(cohort.problem_for(past, grid), posterior, options)
+        previous, wanted = self.before[self.is_between], times[np.nonzero(self.is_between)[1]]
+        steps = grid.steps[previous + 1]
+        share = (wanted - records.time[previous]) / gaps(records)[previous + 1]
+        self.requests = Requests(
+            start=np.searchsorted(previous + 1, np.arange(len(records.time) + 1)),
+            position=np.minimum(share * steps, np.nextafter(steps, 0)),
+            state=np.zeros((len(wanted), cohort.trace.dynamics.states)),
+            walk=np.zeros(self.filter.noises),
+        )
+
+    def _make_filter(self, problem: Problem, posterior: Posterior, options: dict[str, Any]) -> None:
         trials = [self.params_at(point)[0] for point in posterior.some_points(4)]
         settings = choose_settings(problem, trials, **options)
         variance = worst_variance(problem, settings, trials, self.rng)
         self.sweeps = int(min(LEAST_SWEEPS + SWEEPS_BY_VARIANCE * variance, MOST_SWEEPS))
         self.filter = make_filter(problem, settings._replace(paths=True))
         self.filter.draw_path = True
-        self.before = records_before(records, times)
-        self.is_between = (self.before >= 0) & (records.time[self.before] < times)
-        previous, wanted = self.before[self.is_between], times[np.nonzero(self.is_between)[1]]
-        gap = records.time[previous + 1] - records.time[previous]
-        position = (wanted - records.time[previous]) / gap * cohort.substeps
-        dynamics = cohort.trace.dynamics
-        self.requests = Requests(
-            start=np.searchsorted(previous + 1, np.arange(len(records.time) + 1)),
-            position=np.minimum(position, np.nextafter(cohort.substeps, 0)),
-            state=np.zeros((len(wanted), dynamics.states)),
-            walk=np.zeros(dynamics.noises),
-        )
 
     def draw(self, params: np.ndarray) -> np.ndarray:
         """Return the state by subject, time and component; NaN where there is none."""
@@ -76,9 +125,15 @@ class PathSampler:
         filter.conditional = True
         for _ in range(self.sweeps):
             is_lost = run_afresh(filter, params, self.rng)[0] == -np.inf
-        requests.normals = self.rng.standard_normal((len(requests.position), filter.noises))
-        interpolate_paths(filter, requests)
-        states = filter.path_state[self.before]
+        path = np.empty((len(self.smoothed), filter.path_state.shape[1]))
+        path[self.smoothed] = filter.path_state
+        if self.simulator:
+            restarted = np.vstack([params[: -path.shape[1]], path[self.last].T])
+            path[self.simulated] = self.simulator.states(restarted, self.rng)
+        else:
+            requests.normals = self.rng.standard_normal((len(requests.position), filter.noises))
+            interpolate_paths(filter, requests)
+        states = path[self.before]
         states[self.is_between] = requests.state
         states[(self.before < 0) | is_lost[:, None]] = np.nan
         return states
@@ -118,9 +173,9 @@ def sample_paths(
     idata : InferenceData or DataTree
         The fit, which may have been saved and reloaded.
     times : array_like, optional
-        By default 101 times over the study. Those after a subject's last record are forecasts, with
-        `substeps` Euler steps from each to the next. Between Euler steps the noise is a Brownian
-        bridge. At the time of a dose the state includes it. Before a subject starts it is NaN.
+        By default 101 times over the study. Those after a subject's last record are forecasts. At
+        the time of a dose the state includes it. Before a subject starts it is NaN. An Euler chain
+        takes each forecast as a record, and between its steps the noise is a Brownian bridge.
     var_name : str, optional
         The `SDEMEMLikelihood`, if the model has several.
     draws : int, optional

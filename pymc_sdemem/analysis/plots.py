@@ -8,12 +8,13 @@ import pandas as pd
 import pymc as pm
 
 from pymc_sdemem.algorithms.options import choice
-from pymc_sdemem.analysis.filters import run_afresh
+from pymc_sdemem.analysis.grids import fitted_cohort
 from pymc_sdemem.analysis.paths import PathSampler, read_times
 from pymc_sdemem.analysis.points import Posterior, parameter_function, select_likelihood
 from pymc_sdemem.analysis.prediction import predict
 from pymc_sdemem.data import Panel
 from pymc_sdemem.kernels.factory import MAX_PARTICLES, Settings, make_filter
+from pymc_sdemem.kernels.filtering import run_afresh
 from pymc_sdemem.kernels.proposals import PROPOSALS
 from pymc_sdemem.model.cohort import subject_of_records, take_records
 from pymc_sdemem.model.likelihood import check_count
@@ -261,7 +262,7 @@ def plot_filter_health(
     """
     model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
     rv, posterior = select_likelihood(model, var_name), Posterior(idata, model, draws)
-    cohort, params_at = cohort_of(model, rv), parameter_function(model, [rv])
+    cohort, params_at = fitted_cohort(model, rv, posterior), parameter_function(model, [rv])
     name = choice("proposal", proposal, PROPOSALS) or "guided"
     settings = Settings(name, check_count("particles", particles, MAX_PARTICLES, 2), threshold=1.0)
     filter, records = make_filter(cohort.problem, settings), cohort.records

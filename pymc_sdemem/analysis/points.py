@@ -127,6 +127,7 @@ class Posterior:
             kept = np.linspace(0, data.sizes["draw"] - 1, min(each, data.sizes["draw"]))
             data = data.isel(draw=kept.astype(int))
         check_draws(data, model)
+        self.source = idata
         self.data = data.transpose("chain", "draw", ...)
         self.shape = data.sizes["chain"], data.sizes["draw"]
         self.coords = {"chain": data["chain"].values, "draw": data["draw"].values}

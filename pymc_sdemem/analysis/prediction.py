@@ -12,6 +12,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pymc_sdemem.analysis.design import Design
+from pymc_sdemem.analysis.grids import on_recorded_grid
 from pymc_sdemem.analysis.points import (
     PointFunction,
     Posterior,
@@ -148,7 +149,8 @@ def predict(
     design = Design(model, rv, data, like or {}, t0)
     cohort, data, records = design.cohort, design.panel, design.records
     params_at = Parameters(model, rv, design, new_subjects, rng)
-    simulator, dynamics = Simulator(cohort, records), cohort.trace.dynamics
+    simulator = Simulator(on_recorded_grid(cohort, rv.name, posterior) or cohort, records, data)
+    dynamics = cohort.trace.dynamics
     rows = np.flatnonzero(records.row >= 0)[np.argsort(records.row[records.row >= 0])]
     states, observed = (
         posterior.allocate(len(rows), n) for n in (dynamics.states, dynamics.channels)

@@ -7,10 +7,11 @@ from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels.defence import Mixture
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.guide import read, write
-from pymc_sdemem.kernels.interval import Interval
+from pymc_sdemem.kernels.interval import Interval, table_row
 from pymc_sdemem.kernels.layout import Lanes
 from pymc_sdemem.kernels.matrices import Vector
-from pymc_sdemem.kernels.proposals import PROPOSALS, Step, twist
+from pymc_sdemem.kernels.proposals import PROPOSALS, twist
+from pymc_sdemem.kernels.schemes import scheme_for
 from pymc_sdemem.native.random import normal_pair
 from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.vector_math import bits, is_finite, log
@@ -18,8 +19,8 @@ from pymc_sdemem.native.vector_math import bits, is_finite, log
 EXPONENT_BITS = 0x7FF << 52
 
 
-def normals_kernel(width: int) -> Kernel:
-    """Fill `Lanes.normals` for one record from the lanes' keys."""
+def normals_kernel(width: int, is_ragged: bool) -> Kernel:
+    """Fill `Lanes.normals` for one record from the lanes' keys, as far as their steps need."""
     kernel = Kernel(Lanes, width)
     fields = kernel.fields
 
@@ -31,7 +32,11 @@ def normals_kernel(width: int) -> Kernel:
             fields.normals[2 * index, lane], fields.normals[2 * index + 1, lane] = normals
             return carried
 
-        kernel.repeat(fields.normals.shape[0] / 2, pair, [])
+        needed = fields.normals.shape[0]
+        if is_ragged:
+            steps = fields.step_counts.gather(0, table_row(kernel, lane)).largest()
+            needed = steps * needed / fields.substeps
+        kernel.repeat((needed + 1) / 2, pair, [])
 
     return kernel.over_lanes(block)
 
@@ -49,13 +54,14 @@ def advance_kernel(
     With `keep_path` the kernel stores the driving noise. Pinned lanes then follow a given one, and
     leave in `Lanes.normals` and `Lanes.choice` the random numbers that would have produced it.
     """
-    kernel, d, k = Kernel(Lanes, width), dynamics.states, dynamics.noises
+    kernel, d, k = Kernel(Lanes, width), dynamics.states, dynamics.step_noises
     fields = kernel.fields
 
     def block(lane: Value) -> None:
         interval = Interval(kernel, dynamics, lane)
         start = mx.take(read(fields.state, lane), d)
-        proposal = PROPOSALS[proposal_name](interval, start, one_particle)
+        scheme = scheme_for(interval)
+        proposal = PROPOSALS[proposal_name](scheme, start, one_particle)
         # In these lanes the normals are the driving noise itself.
         unguided = fields.pinned[lane] > 0 if keep_path else False
         if defends:
@@ -63,14 +69,12 @@ def advance_kernel(
             mixture = Mixture(proposal.doubt, least, fields.choice[lane])
             unguided = mixture.follows_model | unguided
 
-        def euler_step(index: Value, carried: Vector) -> Vector:
+        def take_step(index: Value, carried: Vector) -> Vector:
             squares, volume, exponent, *rest = carried
             state, memory = rest[:d], rest[d:]
-            drift, diffusion = interval.coefficients(state, index)
-            mean = mx.add(state, drift, interval.step)
-            noise = mx.scaled(diffusion, interval.root_step)
-            information, memory = proposal.expect(Step(index, mean, drift, diffusion), memory)
-            twisted = twist(information, noise)
+            step = scheme.step(state, index)
+            information, memory = proposal.expect(step, memory)
+            twisted = twist(information, step.noise)
             given = [fields.normals[index * k + j, lane] for j in range(k)]
             w = mx.where(unguided, given, twisted.driving_noise(given))
             z = mx.where(unguided, twisted.normals(given), given)
@@ -81,10 +85,11 @@ def advance_kernel(
             if information is not None:
                 squares += mx.dot(z, z) - mx.dot(w, w)
                 volume, exponent = _rescale(math.prod(twisted.inverse_diagonal) * volume, exponent)
-            return [squares, volume, exponent, *mx.add(mean, mx.apply(noise, w)), *memory]
+            state = mx.add(step.mean, mx.apply(step.noise, w))
+            return interval.if_stepped(index, [squares, volume, exponent, *state, *memory], carried)
 
         carried = [0.0, 1.0, 0.0, *start, *proposal.memory]
-        squares, volume, exponent, *moved = kernel.repeat(interval.substeps, euler_step, carried)
+        squares, volume, exponent, *moved = kernel.repeat(interval.substeps, take_step, carried)
         state = mx.add(interval.if_moved(moved[:d], start), interval.bolus)
         ratio = select(interval.moves, 0.5 * squares + log(volume) + math.log(2) * exponent, 0.0)
         if defends:
@@ -113,7 +118,7 @@ def _explain_pinned_paths(interval: Interval, mixture: Mixture, log_ratio: Value
         fields.normals[index, lane] = select(pinned & by_model, driving, normal)
         return carried
 
-    kernel.repeat(interval.substeps * interval.dynamics.noises, restore, [])
+    kernel.repeat(interval.substeps * interval.dynamics.step_noises, restore, [])
 
 
 def _rescale(product: Value, exponent: Any) -> tuple[Value, Value]:
@@ -124,17 +129,18 @@ def _rescale(product: Value, exponent: Any) -> tuple[Value, Value]:
 
 
 def coefficients_kernel(dynamics: Dynamics, width: int) -> Kernel:
-    """Store the mean and the noise matrix of the Euler step `Lanes.substep` from each state."""
+    """Store the mean and the noise matrix of the step `Lanes.substep` from each state."""
     kernel = Kernel(Lanes, width)
     fields = kernel.fields
 
     def block(lane: Value) -> None:
         interval = Interval(kernel, dynamics, lane)
         state = mx.take(read(fields.state, lane), dynamics.states)
-        drift, diffusion = interval.coefficients(state, fields.substep)
-        noise = [entry for row in mx.scaled(diffusion, interval.root_step) for entry in row]
-        moved = [*mx.add(state, drift, interval.step), *noise]
-        write(fields.coefficients, interval.if_moved(moved, [*state, *[0.0] * len(noise)]), lane)
+        step = scheme_for(interval).step(state, fields.substep)
+        noise = [entry for row in step.noise for entry in row]
+        still = [*state, *[0.0] * len(noise)]
+        moved = interval.if_stepped(fields.substep, [*step.mean, *noise], still)
+        write(fields.coefficients, interval.if_moved(moved, still), lane)
 
     return kernel.over_lanes(block)
 

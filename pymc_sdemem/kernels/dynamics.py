@@ -1,10 +1,13 @@
 """One subject's model, as the kernels see it."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from pymc_sdemem.kernels.grid import SchemeName
 from pymc_sdemem.kernels.program import LEAVES, Program
 
 #: How a value depends on the state.
@@ -18,7 +21,10 @@ def state_degrees(program: Program) -> list[int]:
         own = [] if name in LEAVES else [degrees[i] for i in operands]
         if name == "multiply":
             degree = min(sum(own), NONLINEAR)
-        elif name in ("add", "subtract") or (name, own[1:]) == ("divide", [CONSTANT]):
+        elif name in ("add", "subtract", "positive_zero") or (name, own[1:]) == (
+            "divide",
+            [CONSTANT],
+        ):
             degree = max(own)
         elif name == "switch" and own[0] == CONSTANT:
             degree = max(own[1:])
@@ -26,6 +32,17 @@ def state_degrees(program: Program) -> list[int]:
             degree = AFFINE if name == "state" else NONLINEAR if any(own) else CONSTANT
         degrees.append(degree)
     return [degrees[i] for i in program.outputs]
+
+
+def states_read(program: Program, states: int) -> np.ndarray:
+    """Tell, by output and state, whether the one is computed from the other."""
+    reads = np.zeros((len(program.instructions), states), bool)
+    for own, (name, *operands) in zip(reads, program.instructions, strict=True):
+        if name == "state":
+            own[operands] = True
+        elif name not in LEAVES:
+            own[:] = reads[operands].any(0)
+    return reads[list(program.outputs)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +59,8 @@ class Dynamics:
         For each channel, the residual and the variance of a Gaussian approximation, and a constant
         that is zero if the density is normal in that residual. Proposals use the approximation
         wherever it is finite; weights never do.
+    scheme, is_ragged
+        What the kernels need to know of the `Grid` when they are compiled.
     """
 
     states: int
@@ -52,6 +71,8 @@ class Dynamics:
     sde: Program
     log_density: Program
     gaussian: Program
+    scheme: SchemeName = field(default="euler", kw_only=True)
+    is_ragged: bool = field(default=False, kw_only=True)
 
     @cached_property
     def digest(self) -> str:
@@ -77,6 +98,11 @@ class Dynamics:
         """Tell whether a channel's residual is affine in the state."""
         return self._form_degrees[3 * channel] != NONLINEAR
 
+    @property
+    def has_all_forms(self) -> bool:
+        """Whether every channel has a residual that involves the state."""
+        return CONSTANT not in self._form_degrees[::3]
+
     @cached_property
     def has_exact_forms(self) -> bool:
         """Whether the linearised Gaussian forms are the observations' own densities."""
@@ -88,15 +114,33 @@ class Dynamics:
         degrees = state_degrees(self.sde)
         return NONLINEAR not in degrees and not any(degrees[self.states :])
 
+    @property
+    def has_exact_transitions(self) -> bool:
+        """Whether the SDE is linear, with coefficients that change only at records."""
+        return self.has_linear_sde and not self.sde.reads("time")
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """Whether state ``j`` can affect state ``i`` through the drift, by ``[i, j]``."""
+        direct = states_read(self.sde, self.states)[: self.states] | np.eye(self.states, dtype=bool)
+        return np.linalg.matrix_power(direct, self.states)
+
+    @property
+    def step_noises(self) -> int:
+        """The standard normals that drive one step."""
+        return self.noises if self.scheme == "euler" else len(self.noisy_states())
+
     def split(self, outputs: list[Any]) -> tuple[list[Any], list[list[Any]]]:
         """Split the outputs of `sde` into the drift and the rows of the diffusion."""
         d, k = self.states, self.noises
         return outputs[:d], [outputs[d + i * k : d + (i + 1) * k] for i in range(d)]
 
     def noisy_states(self) -> list[int]:
-        """List the states whose row of the diffusion is not zero."""
+        """List the states that get noise within one step."""
         _, rows = self.split(list(range(len(self.sde.outputs))))
-        return [i for i, row in enumerate(rows) if not all(map(self.sde.is_zero, row))]
+        is_noisy = np.array([not all(map(self.sde.is_zero, row)) for row in rows])
+        reached = is_noisy if self.scheme == "euler" else self.influence @ is_noisy
+        return np.flatnonzero(reached).tolist()
 
     def path_params(self) -> set[int]:
         """Return the parameters on which the latent path depends."""

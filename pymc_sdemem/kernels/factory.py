@@ -1,14 +1,26 @@
 """Putting a filter together: its kernels, its memory, and the count of its work."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_sdemem.kernels import advance, defence, guide
+from pymc_sdemem.kernels.adaptive import simulation_kernel
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.filtering import run_share
-from pymc_sdemem.kernels.layout import KALMAN, MEAN_PATH, PARTICLES, Filter, Lanes, Noise, Tile
+from pymc_sdemem.kernels.grid import Grid
+from pymc_sdemem.kernels.layout import (
+    ADAPTIVE,
+    KALMAN,
+    MEAN_PATH,
+    PARTICLES,
+    Filter,
+    Lanes,
+    Noise,
+    Tile,
+)
 from pymc_sdemem.native.linker import link
 from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.native.simd import Kernel
@@ -30,12 +42,22 @@ _ADDRESSES: dict[Any, int] = {}
 
 
 class Problem(NamedTuple):
-    """A model and its data."""
+    """A model, its data and its steps. Change the last by `on`."""
 
     dynamics: Dynamics
     table: np.ndarray
     start: np.ndarray
-    substeps: int
+    grid: Grid
+
+    def on(self, grid: Grid) -> "Problem":
+        """Return the problem on a grid."""
+        dynamics = replace(self.dynamics, scheme=grid.scheme, is_ragged=grid.is_ragged)
+        return self._replace(dynamics=dynamics, grid=grid)
+
+    @property
+    def substeps(self) -> int:
+        """The most steps in an interval."""
+        return int(self.grid.steps.max())
 
 
 class Settings(NamedTuple):
@@ -50,7 +72,8 @@ class Settings(NamedTuple):
     threshold: float = THRESHOLD
 
 
-def _kernel(build: Callable[..., Kernel], *arguments: Any) -> int:
+def load_kernel(build: Callable[..., Kernel], *arguments: Any) -> int:
+    """Return the address of ``build(*arguments)``, which is built once in a process."""
     key = (build, *(getattr(each, "kernel_key", each) for each in arguments))
     if key not in _ADDRESSES:
         _ADDRESSES[key] = link(build(*arguments))
@@ -80,7 +103,13 @@ def _defends(problem: Problem, settings: Settings) -> bool:
 def count_work(problem: Problem, settings: Settings) -> float:
     """Count the work of one run, in additions per lane."""
     dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
-    d, k, sde = dynamics.states, dynamics.noises, dynamics.sde.cost()
+    d, k, sde = dynamics.states, dynamics.step_noises, dynamics.sde.cost()
+    if dynamics.scheme != "euler":
+        links = int(dynamics.influence.sum())
+        sde *= 1 if dynamics.scheme == "exact" else 3 + 2 * dynamics.noises
+        sde += 100 * d if links == d else 30 * links * d
+    steps = float(np.delete(problem.grid.steps, problem.start[:-1]).sum())
+    steps = max(1.0, steps / max(1, problem.start[-1] - len(problem.start) + 1))
     lengths = np.repeat(np.sort(np.diff(problem.start))[::-1], settings.replicates)
 
     def lane_records(copies: int) -> float:
@@ -96,12 +125,12 @@ def count_work(problem: Problem, settings: Settings) -> float:
     # Weighing an observation's two modes takes about eight evaluations of its density.
     is_gaussian = all(map(dynamics.is_gaussian, range(dynamics.channels)))
     judging = 0 if is_gaussian else 8 * (30 + dynamics.log_density.cost())
-    kalman = problem.substeps * (sde + 5 * d**3) + 2 * record + judging
+    kalman = steps * (sde + 5 * d**3) + 2 * record + judging
     if _defends(problem, settings):
         record += 150 + judging * (settings.proposal != "guided")
     if settings.method == KALMAN:
         return kalman * lane_records(1)
-    work = (problem.substeps * step + record) * lane_records(settings.particles)
+    work = (steps * step + record) * lane_records(settings.particles)
     return work + (settings.proposal == "guided") * 1.6 * kalman * lane_records(1)
 
 
@@ -114,7 +143,10 @@ def count_threads(problem: Problem, settings: Settings, most: int) -> int:
 def count_bytes(problem: Problem, settings: Settings) -> tuple[int, int]:
     """Count the stored noise, and one thread's working memory."""
     dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
-    normals, longest = problem.substeps * dynamics.noises + 1, int(np.diff(problem.start).max())
+    normals, longest = (
+        problem.substeps * dynamics.step_noises + 1,
+        int(np.diff(problem.start).max()),
+    )
     normals += _defends(problem, settings)
     stored = 2 * int(problem.start[-1]) * settings.particles * normals * settings.stores_noise
     per_lane = (normals + dynamics.states + 2) * (1 + longest * settings.paths) + dynamics.params
@@ -150,21 +182,21 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
     count, per_tile = settings.particles, _tile_systems(problem, settings)
     narrow, wide = _width(per_tile), _width(per_tile * count)
     threads = count_threads(problem, settings, pool.threads) if pool else 1
-    normals, noisy = problem.substeps * dynamics.noises, dynamics.noisy_states()
+    normals, noisy = problem.substeps * dynamics.step_noises, dynamics.noisy_states()
     defends, is_guided = _defends(problem, settings), settings.proposal == "guided"
     filter = Filter(
         run_share=address_of(run_share),
         tiles=[_make_tile(problem, settings) for _ in range(threads)],
         method=settings.method,
         particles=count,
-        noises=dynamics.noises,
+        noises=dynamics.step_noises,
         tile_systems=per_tile,
         threshold=settings.threshold,
         defends=defends,
         lookahead_share=defence.LOOKAHEAD_SHARE * (defends and is_guided),
         multinomial=settings.paths,
         sort_state=noisy[0] if noisy else 0,
-        backward_sampling=len(noisy) == dynamics.states == dynamics.noises,
+        backward_sampling=len(noisy) == dynamics.states == dynamics.step_noises,
         start=problem.start,
         order=np.argsort(-np.diff(problem.start), kind="stable"),
         params=np.zeros((settings.replicates, dynamics.params, subjects)),
@@ -176,19 +208,29 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
     if pool:
         filter.pool, filter.own_address = pool, filter.address
     if settings.method == KALMAN:
-        filter.kalman = _kernel(guide.kalman_kernel, dynamics, narrow, False)
+        filter.kalman = load_kernel(guide.kalman_kernel, dynamics, narrow, False)
         return filter
-    filter.fill_normals = _kernel(advance.normals_kernel, min(wide, 8))
+    filter.fill_normals = load_kernel(advance.normals_kernel, min(wide, 8), dynamics.is_ragged)
     alone = is_guided and count == 1
-    filter.advance = _kernel(
-        advance.advance_kernel, dynamics, wide, settings.proposal, alone, settings.paths, defends
-    )
+    if settings.method == ADAPTIVE:
+        filter.advance = load_kernel(simulation_kernel, dynamics, min(wide, 8))
+    else:
+        filter.advance = load_kernel(
+            advance.advance_kernel,
+            dynamics,
+            wide,
+            settings.proposal,
+            alone,
+            settings.paths,
+            defends,
+        )
     if is_guided:
-        filter.kalman = _kernel(guide.kalman_kernel, dynamics, narrow, True)
-        filter.backward = _kernel(guide.backward_kernel, dynamics, narrow)
+        filter.kalman = load_kernel(guide.kalman_kernel, dynamics, narrow, True)
+        filter.backward = load_kernel(guide.backward_kernel, dynamics, narrow)
+    if settings.paths and settings.method == PARTICLES:
+        filter.coefficients = load_kernel(advance.coefficients_kernel, dynamics, 4)
+        filter.density = load_kernel(advance.density_kernel, dynamics, 4)
     if settings.paths:
-        filter.coefficients = _kernel(advance.coefficients_kernel, dynamics, 4)
-        filter.density = _kernel(advance.density_kernel, dynamics, 4)
         filter.path_noise = np.zeros((records, normals))
         filter.path_state = np.zeros((records, dynamics.states))
     if settings.stores_noise:
@@ -215,10 +257,12 @@ def _make_tile(problem: Problem, settings: Settings) -> Tile:
     belief, step_entries, record_entries = guide.entries(d)
     narrow, wide = (_round_up(n, _width(n)) for n in (per_tile, per_tile * count))
     guided, past = longest * (settings.proposal == "guided"), longest * settings.paths
-    normals = _round_up(problem.substeps * dynamics.noises, 2)
+    normals = _round_up(problem.substeps * dynamics.step_noises, 2)
     shared = {
         "table": problem.table,
         "substeps": problem.substeps,
+        "step_counts": np.r_[problem.grid.steps, 1.0],
+        "gradings": np.r_[problem.grid.grading, 1.0],
         "weigh_path": settings.method != MEAN_PATH,
         "defensive_intervals": defence.defensive_intervals(count),
         "step_guide": _aligned(guided * problem.substeps, step_entries, narrow),
@@ -227,7 +271,11 @@ def _make_tile(problem: Problem, settings: Settings) -> Tile:
 
     def lanes(size: int, **extra: np.ndarray) -> Lanes:
         vectors = ("first_row", "length", "key", "choice", "pinned", "increment", "lookahead")
-        heights = {"params": dynamics.params, "state": d, "coefficients": d + d * dynamics.noises}
+        heights = {
+            "params": dynamics.params,
+            "state": d,
+            "coefficients": d + d * dynamics.step_noises,
+        }
         arrays = {name: _aligned(height, size) for name, height in heights.items()}
         return Lanes(**shared, **{name: _aligned(size) for name in vectors}, **arrays, **extra)
 

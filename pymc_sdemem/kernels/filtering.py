@@ -6,6 +6,8 @@ probabilities, and is divided out of the offspring, as in an auxiliary particle 
 
 import math
 
+import numpy as np
+
 from pymc_sdemem.kernels.layout import KALMAN, PARTICLES, Filter, Tile
 from pymc_sdemem.kernels.resampling import exponentiate, resample
 from pymc_sdemem.kernels.smoothing import draw_paths
@@ -18,6 +20,7 @@ from pymc_sdemem.kernels.tiles import (
     load_tile,
     store_noise,
 )
+from pymc_sdemem.native.random import new_keys
 from pymc_sdemem.native.routines import call, helper, routine
 from pymc_sdemem.native.threads import share_out
 
@@ -41,6 +44,12 @@ def _run_backward(filter: Filter, tile: Tile) -> None:
             lanes.belief[entry, lane] = 0.0
     for record in range(lanes.length[0] - 1, -1, -1):
         call(filter.backward, (lanes, record, count_active(tile, record, tile.count)))
+        if filter.curvature.size and record:
+            for system in range(count_active(tile, record, tile.count)):
+                row = lanes.first_row[system] + record
+                last_step = record * lanes.substeps + int(lanes.step_counts[row]) - 1
+                for entry in range(filter.curvature.shape[1]):
+                    filter.curvature[row, entry] = lanes.step_guide[last_step, entry, system]
 
 
 @helper
@@ -155,3 +164,11 @@ def run_filter(filter: Filter) -> None:
         run_share(filter, 0, 1)
     else:
         share_out(filter.pool, filter.run_share, filter.own_address, len(filter.tiles))
+
+
+def run_afresh(filter: Filter, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Filter with new noise; return the log-likelihoods by replicate and subject."""
+    filter.params[:], filter.noise.key[:] = params, new_keys(rng, params.shape[-1])
+    filter.path_key = int(rng.integers(2**63))
+    run_filter(filter)
+    return filter.loglik.copy()

@@ -1,7 +1,7 @@
-"""The guide: what all of a subject's later data say about the state at each Euler step.
+"""The guide: what all of a subject's later data say about the state at each step.
 
 An extended Kalman filter runs forward and leaves a reference path. An information filter then
-runs backward over the Euler chain linearised along that path (backward filtering, forward guiding;
+runs backward over the steps, linearised along that path (backward filtering, forward guiding;
 Mider, Schauer and van der Meulen). Both depend on the parameters and data alone. For a linear
 Gaussian model the guide is exact, so one particle gives the Kalman likelihood.
 
@@ -9,6 +9,7 @@ The backward pass judges each observation against both the earlier and the later
 a lone outlier, and follows a jump that later observations confirm.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import count
 from typing import Any
@@ -19,6 +20,7 @@ from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.layout import Lanes
 from pymc_sdemem.kernels.matrices import Vector
+from pymc_sdemem.kernels.schemes import scheme_for
 from pymc_sdemem.native.simd import Array, Kernel, Value, select
 from pymc_sdemem.native.vector_math import is_finite
 
@@ -56,17 +58,15 @@ def kalman_kernel(dynamics: Dynamics, width: int, keep_path: bool) -> Kernel:
 
     def block(lane: Value) -> None:
         interval = Interval(kernel, dynamics, lane)
+        scheme = scheme_for(interval)
 
         def predict(substep: Value, belief: Vector) -> Vector:
-            mean, covariance = belief[:d], mx.unpack(iter(belief[d:]), d)
-            drift, diffusion = interval.coefficients(mean, substep)
-            jacobian = interval.jacobian(mean, substep)
-            noise = mx.scaled(mx.gram(diffusion), interval.step)
-            mean = mx.add(mean, drift, interval.step)
+            mean, noise, jacobian = scheme.linearised(belief[:d], substep)
             if keep_path:
                 linear = [*mean, *mx.pack(noise), *(entry for row in jacobian for entry in row)]
                 write(fields.step_guide, linear, kernel.record * fields.substeps + substep, lane)
-            return [*mean, *mx.pack(mx.add_matrices(mx.gram(jacobian, covariance), noise))]
+            covariance = mx.add_matrices(mx.gram(jacobian, mx.unpack(iter(belief[d:]), d)), noise)
+            return interval.if_stepped(substep, [*mean, *mx.pack(covariance)], belief)
 
         belief = mx.take(read(fields.belief, lane), entries(d)[0])
         belief = interval.if_moved(kernel.repeat(interval.substeps, predict, belief), belief)
@@ -76,7 +76,7 @@ def kalman_kernel(dynamics: Dynamics, width: int, keep_path: bool) -> Kernel:
         if keep_path:
             write(fields.record_guide, [*mean, *predicted.mean, *belief[d:]], kernel.record, lane)
         else:
-            fields.increment[lane] = loglik
+            fields.increment[lane] = select(loglik < math.inf, loglik, -math.inf)
 
     return kernel.over_lanes(block)
 
@@ -112,14 +112,15 @@ def backward_kernel(dynamics: Dynamics, width: int) -> Kernel:
         interval = Interval(kernel, dynamics, lane)
 
         def retreat(done: Value, message: Vector) -> Vector:
-            step = (kernel.record + 1) * fields.substeps - 1 - done
+            substep = interval.substeps - 1 - done
+            step = kernel.record * fields.substeps + substep
             stored = read(fields.step_guide, step, lane)
             end, noise = mx.take(stored, d), mx.unpack(stored, d)
-            adjoint = mx.transpose([mx.take(stored, d) for _ in range(d)])
+            jacobian = [mx.take(stored, d) for _ in range(d)]
             information = read_information(iter(message), d)
             write(fields.step_guide, information.shifted([-x for x in end]).packed(), step, lane)
-            curvature, slope = information.blurred(noise)
-            return Information(mx.gram(adjoint, curvature), mx.apply(adjoint, slope)).packed()
+            earlier = information.before(noise, jacobian)
+            return interval.if_stepped(substep, earlier.packed(), message)
 
         stored = read(fields.record_guide, kernel.record, lane)
         mean, predicted = mx.take(stored, d), Belief(mx.take(stored, d), mx.unpack(stored, d))

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels.dynamics import Dynamics
+from pymc_sdemem.kernels.grid import graded
 from pymc_sdemem.kernels.layout import Columns
 from pymc_sdemem.kernels.matrices import Matrix, Vector
 from pymc_sdemem.kernels.program import Dual, Inputs
 from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.structs import WORD
-from pymc_sdemem.native.vector_math import is_finite, sqrt
+from pymc_sdemem.native.vector_math import is_finite
 
 
 class Information(NamedTuple):
@@ -27,6 +28,11 @@ class Information(NamedTuple):
         solved = mx.solve(system, right)
         curvature = mx.unpack(iter(mx.pack(solved)), len(solved))
         return Information(curvature, [row[-1] for row in solved])
+
+    def before(self, covariance: Matrix, jacobian: Matrix) -> "Information":
+        """Carry back over a linear step, to deviations of its start."""
+        (curvature, slope), adjoint = self.blurred(covariance), mx.transpose(jacobian)
+        return Information(mx.gram(adjoint, curvature), mx.apply(adjoint, slope))
 
     def shifted(self, shift: Vector) -> "Information":
         """Measure deviations from a point that lies `shift` further on."""
@@ -45,16 +51,20 @@ class Measurement(NamedTuple):
     precision: Any
 
 
+def table_row(kernel: Kernel, lane: Value) -> Value:
+    """Return each lane's row of the table, which is the blank one if its subject has ended."""
+    fields = kernel.fields
+    is_within, blank = kernel.record < fields.length[lane], fields.table.shape[0] - 1
+    return select(is_within, fields.first_row[lane] + kernel.record, blank)
+
+
 class Interval:
     """Loads a row of the table, and evaluates the model on it."""
 
     def __init__(self, kernel: Kernel, dynamics: Dynamics, lane: Value) -> None:
         fields, columns = kernel.fields, Columns.of(dynamics)
         self.kernel, self.dynamics, self.lane = kernel, dynamics, lane
-        blank = fields.table.shape[0] - 1
-        row = select(
-            kernel.record < fields.length[lane], fields.first_row[lane] + kernel.record, blank
-        )
+        row = table_row(kernel, lane)
         offsets = row * fields.table.shape[1]
 
         def read(first: int, count: int) -> Vector:
@@ -68,33 +78,46 @@ class Interval:
         self.observed = read(columns.observed, dynamics.channels)
         self.censored = read(columns.censored, dynamics.channels)
         self.params = [fields.params[i, lane] for i in range(dynamics.params)]
-        self.step = self.gap / fields.substeps.to_float()
-        self.root_step = sqrt(self.step)
         self.moves = self.gap > 0.0
         #: 1, or 0 at the first record, before which no subject has an interval.
         self.has_previous = Value(kernel, kernel.builder.zext((kernel.record > 0).ir, WORD))
-        self.substeps = self.has_previous * fields.substeps
+        #: Each lane's steps, and the most among the lanes.
+        self.steps, self.substeps = fields.substeps.to_float(), self.has_previous * fields.substeps
+        if dynamics.is_ragged:
+            self.steps = fields.step_counts.gather(0, row)
+            self.substeps = self.has_previous * self.steps.largest()
+        self._grading = fields.gradings.gather(0, row) if dynamics.scheme == "linearised" else None
 
-    def _between(self, state: Vector, substep: Value | int) -> Inputs:
-        steps = substep.to_float() if isinstance(substep, Value) else substep
-        time = self.begin + self.step * steps
-        return Inputs(state, [time], self.params, self.covariates_before)
+    def elapsed(self, steps: Value | int) -> Any:
+        """Return the time that the first so many steps take."""
+        count = steps.to_float() if isinstance(steps, Value) else steps
+        if self._grading is None:
+            return self.gap / self.steps * count
+        return self.gap * graded(select(self.steps > count, count / self.steps, 1.0), self._grading)
+
+    def _between(self, state: Vector, elapsed: Any) -> Inputs:
+        return Inputs(state, [self.begin + elapsed], self.params, self.covariates_before)
 
     def _at_record(self, state: Vector) -> Inputs:
         known = self.params, self.covariates, self.observed, self.censored
         return Inputs(state, [self.time], *known)
 
-    def coefficients(self, state: Vector, substep: Value | int) -> tuple[Vector, Matrix]:
-        """Return the drift, with infusions, and the diffusion."""
-        outputs = self.dynamics.sde.run(self._between(state, substep))
+    def coefficients(self, state: Vector, elapsed: Any) -> tuple[Vector, Matrix]:
+        """Return the drift, with infusions, and the diffusion, some time into the interval."""
+        outputs = self.dynamics.sde.run(self._between(state, elapsed))
         drift, diffusion = self.dynamics.split(outputs)
         return mx.add(drift, self.infusion), diffusion
 
-    def jacobian(self, state: Vector, substep: Value) -> Matrix:
-        """Return the derivative of an Euler step's mean with respect to the state."""
-        outputs = self.dynamics.sde.linearise(self._between(state, substep))
-        slopes = [output.slopes for output in outputs[: len(state)]]
-        return mx.add_matrices(mx.diagonal(len(state), 1.0), slopes, self.step)
+    def drift_slopes(self, state: Vector, elapsed: Any) -> Matrix:
+        """Return the derivative of the drift with respect to the state."""
+        outputs = self.dynamics.sde.linearise(self._between(state, elapsed))
+        return [output.slopes for output in outputs[: len(state)]]
+
+    def if_stepped(self, substep: Value, stepped: Vector, before: Vector) -> Vector:
+        """Keep the old values in lanes whose interval has no such step."""
+        if not self.dynamics.is_ragged:
+            return stepped
+        return mx.where(self.steps > substep.to_float(), stepped, before)
 
     def if_moved(self, moved: Vector, unmoved: Vector) -> Vector:
         """Keep the old values in lanes whose interval is empty."""

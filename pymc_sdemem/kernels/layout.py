@@ -15,15 +15,17 @@ from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Floats4, Ints, 
 from pymc_sdemem.native.threads import ThreadPool
 
 #: What a run computes: a particle estimate, the observations' density along the proposal's
-#: noise-free path, or the extended Kalman filter's approximation.
-PARTICLES, MEAN_PATH, KALMAN = range(3)
+#: noise-free path, the extended Kalman filter's approximation, or a simulation in adaptive steps.
+PARTICLES, MEAN_PATH, KALMAN, ADAPTIVE = range(4)
 
 
 class Lanes(Struct):
     """The inputs and outputs of SIMD kernels. The last axis runs over lanes."""
 
     table: Floats2  # see `Columns`
-    substeps: int
+    substeps: int  # in an interval, at most
+    step_counts: Floats  # by row of the table; see `Grid`
+    gradings: Floats
     substep: int  # where the coefficients kernel is to evaluate
     weigh_path: float  # 1, or 0 to leave the proposal's density ratio out of the weight
     defensive_intervals: float  # see `defence`
@@ -40,7 +42,7 @@ class Lanes(Struct):
     driving: Floats3  # (record, as for normals, lane)
     increment: Floats  # of the log weight, over the last interval and observation
     lookahead: Floats  # log of the guide's view of the data still to come
-    coefficients: Floats2  # the mean of one Euler step, then the rows of its noise matrix
+    coefficients: Floats2  # the mean of one step, then the rows of its noise matrix
     belief: Floats2  # the Kalman filter's mean and covariance, or the backward filter's message
     step_guide: Floats3  # (record * substeps + substep, entry, system)
     record_guide: Floats3  # (record, entry, system)
@@ -123,6 +125,7 @@ class Filter(Struct):
     failed: Ints2
     running_loglik: Floats  # by record, if not empty
     effective_share: Floats  # likewise; needs `running_loglik`
+    curvature: Floats2  # likewise: the guide's, for the state just before the record, packed
     path_noise: Floats2  # (record, normal): the noise that drives the path up to the record
     path_state: Floats2
 

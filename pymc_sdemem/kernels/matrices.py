@@ -4,9 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pymc_sdemem.native.simd import select
+from pymc_sdemem.native.vector_math import sqrt
 
 Vector = list[Any]
 Matrix = list[list[Any]]
+
+#: What is left of a variance, as a share of it, is rounding error below this.
+LEAST_PIVOT = 1e-14
 
 
 def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
@@ -49,6 +53,12 @@ def apply(matrix: Matrix, vector: Vector) -> Vector:
     return [dot(row, vector) for row in matrix]
 
 
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """``a @ b``."""
+    columns = transpose(b)
+    return [apply(columns, row) for row in a]
+
+
 def outer(vector: Vector) -> Matrix:
     """``vector @ vector.T``."""
     return gram([[entry] for entry in vector])
@@ -86,3 +96,17 @@ def solve(matrix: Matrix, right: Matrix) -> Matrix:
         pivot = [inverse * entry for entry in rows[i]]
         rows = [pivot if j == i else add(row, pivot, -row[i]) for j, row in enumerate(rows)]
     return [row[size:] for row in rows]
+
+
+def root(covariance: Matrix, columns: list[int]) -> Matrix:
+    """Return some columns of the Cholesky factor of a covariance that is zero outside them.
+
+    It may be singular, and a column is then zero.
+    """
+    factor: Matrix = [[] for _ in covariance]
+    for j in columns:
+        left = [row[j] - dot(own, factor[j]) for row, own in zip(covariance, factor, strict=True)]
+        inverse = select(left[j] <= LEAST_PIVOT * covariance[j][j], 0.0, 1.0 / sqrt(left[j]))
+        for i, own in enumerate(factor):
+            own.append(left[i] * inverse if i >= j else 0.0)
+    return factor

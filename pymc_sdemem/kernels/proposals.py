@@ -1,4 +1,4 @@
-"""Proposals for one Euler step.
+"""Proposals for one step.
 
 The model's step is ``mean + noise @ w`` with standard normal ``w``. A proposal only says what it
 expects of the data as a Gaussian function of the step's end point. `twist` then draws ``w`` given
@@ -16,17 +16,9 @@ from pymc_sdemem.kernels.conditioning import Belief, across_fold, judge, mass_ac
 from pymc_sdemem.kernels.guide import read, read_information
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.kernels.schemes import EulerScheme, ExactScheme, LinearisedStep, Scheme, Step
 from pymc_sdemem.native.simd import Array, Value, select
-from pymc_sdemem.native.vector_math import absolute, is_finite, sqrt
-
-
-class Step(NamedTuple):
-    """The model's view of one Euler step."""
-
-    number: Value
-    mean: Vector
-    drift: Vector
-    diffusion: Matrix
+from pymc_sdemem.native.vector_math import absolute, is_finite, maximum, sqrt
 
 
 class Proposal(NamedTuple):
@@ -51,64 +43,76 @@ class Proposal(NamedTuple):
     lookahead: Callable[[Vector], Any] = lambda state: 0.0
 
 
-def euler(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
+def euler(scheme: Scheme, state: Vector, one_particle: bool) -> Proposal:
     """Follow the model's own dynamics."""
     return Proposal(lambda step, memory: (None, memory), [])
 
 
-def _time_left(interval: Interval, step: Step) -> Any:
-    return interval.step * (interval.kernel.fields.substeps - 1 - step.number).to_float()
-
-
-def _judge_end(interval: Interval, end: Vector, diffusion: Matrix) -> tuple[Vector, Any]:
-    """Judge the next record from the start of the interval, whose drift leads to `end`."""
+def _judge_end(interval: Interval, end: LinearisedStep) -> tuple[Vector, Any]:
+    """Judge the next record by a prediction of the state at the end of the interval."""
     if interval.dynamics.has_exact_forms:
         return [1.0] * interval.dynamics.channels, 0.0
-    mean = mx.add(end, interval.bolus)
-    prediction = Belief(mean, mx.scaled(mx.gram(diffusion), interval.gap))
+    mean = mx.add(end.mean, interval.bolus)
+    prediction = Belief(mean, end.covariance)
     trusts, doubt = judge(interval, mean, prediction)
     return trusts, doubt + mass_across_folds(interval, mean, prediction)
 
 
-def _bridge(interval: Interval, step: Step, end: Vector, trusts: Vector) -> Information:
-    """Expect the next record, if the mean leads to `end` and the diffusion stays as it is."""
-    covariance = mx.scaled(mx.gram(step.diffusion), _time_left(interval, step))
-    return interval.information(mx.add(end, interval.bolus), trusts).blurred(covariance)
+def _rest_of_interval(scheme: Scheme, step: Step) -> LinearisedStep:
+    """Predict the end of the interval from the mean of a step, in one more step."""
+    interval, d = scheme.interval, len(step.mean)
+    if isinstance(scheme, ExactScheme):
+        return LinearisedStep(step.mean, mx.diagonal(d, 0.0), mx.diagonal(d, 1.0))
+    elapsed = interval.elapsed(step.number + 1)
+    left = maximum(interval.gap - elapsed, 0.0)
+    if not isinstance(scheme, EulerScheme):
+        return scheme.over(step.mean, elapsed, left)
+    # The paper's bridges keep the step's own drift and diffusion.
+    drift, diffusion = interval.coefficients(step.start, interval.elapsed(step.number))
+    covariance = mx.scaled(mx.gram(diffusion), left)
+    return LinearisedStep(mx.add(step.mean, drift, left), covariance, mx.diagonal(d, 1.0))
 
 
-def modified_bridge(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
-    """Head for the next observation as if the drift were constant (Durham and Gallant)."""
-    drift, diffusion = interval.coefficients(state, 0)
-    trusts, doubt = _judge_end(interval, mx.add(state, drift, interval.gap), diffusion)
+def _bridge(interval: Interval, rest: LinearisedStep, trusts: Vector) -> Information:
+    """Say what the next record tells of a step's end, given the rest of the interval."""
+    at_record = interval.information(mx.add(rest.mean, interval.bolus), trusts)
+    return at_record.before(rest.covariance, rest.jacobian)
+
+
+def modified_bridge(scheme: Scheme, state: Vector, one_particle: bool) -> Proposal:
+    """Head for the next observation as if one step would get there (Durham and Gallant)."""
+    interval = scheme.interval
+    trusts, doubt = _judge_end(interval, scheme.over(state, 0.0, interval.gap))
 
     def expect(step: Step, memory: Vector) -> tuple[Information, Vector]:
-        end = mx.add(step.mean, step.drift, _time_left(interval, step))
-        return _bridge(interval, step, end, trusts), memory
+        return _bridge(interval, _rest_of_interval(scheme, step), trusts), memory
 
     return Proposal(expect, [], doubt)
 
 
-def residual_bridge(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
+def residual_bridge(scheme: Scheme, state: Vector, one_particle: bool) -> Proposal:
     """Bridge the departure from the drift's own solution (Whitaker and others)."""
+    interval = scheme.interval
 
     def solve(index: Value, solution: Vector) -> Vector:
-        return mx.add(solution, interval.coefficients(solution, index)[0], interval.step)
+        return interval.if_stepped(index, scheme.step(solution, index).mean, solution)
 
     final = interval.kernel.repeat(interval.substeps, solve, state)
-    trusts, doubt = _judge_end(interval, final, interval.coefficients(state, 0)[1])
+    trusts, doubt = _judge_end(interval, scheme.over(state, 0.0, interval.gap)._replace(mean=final))
 
     def expect(step: Step, solution: Vector) -> tuple[Information, Vector]:
-        excess = mx.add(step.drift, interval.coefficients(solution, step.number)[0], -1.0)
-        solution = solve(step.number, solution)
-        end = mx.add(final, mx.add(step.mean, solution, -1.0))
-        end = mx.add(end, excess, _time_left(interval, step))
-        return _bridge(interval, step, end, trusts), solution
+        reference = scheme.step(solution, step.number)
+        rest = _rest_of_interval(scheme, step)
+        departure = mx.add(rest.mean, _rest_of_interval(scheme, reference).mean, -1.0)
+        rest = rest._replace(mean=mx.add(final, departure))
+        return _bridge(interval, rest, trusts), reference.mean
 
     return Proposal(expect, state, doubt)
 
 
-def guided(interval: Interval, state: Vector, one_particle: bool) -> Proposal:
+def guided(scheme: Scheme, state: Vector, one_particle: bool) -> Proposal:
     """Follow the backward filter of all later data; see `guide`."""
+    interval = scheme.interval
     kernel, lane, d = interval.kernel, interval.lane, len(state)
     fields = kernel.fields
 

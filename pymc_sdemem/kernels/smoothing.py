@@ -1,7 +1,7 @@
 """Drawing a path from a particle system (the paper's Algorithm 4), and using it.
 
-A path is kept as the noise that drives its Euler steps. Backward sampling lets a path change its
-parent wherever the particles were resampled. It needs the density of an Euler step. So a path keeps
+A path is kept as the noise that drives its steps. Backward sampling lets a path change its
+parent wherever the particles were resampled. It needs the density of a step. So a path keeps
 a parent whose step has none that can be told from rounding error, and never changes to such a one.
 Which particles those are depends on their own states alone, so this is still a Gibbs step.
 """

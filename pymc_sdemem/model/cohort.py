@@ -9,8 +9,10 @@ import numpy as np
 
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.kernels.factory import Problem
+from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.kernels.layout import make_table
 from pymc_sdemem.kernels.program import Inputs
+from pymc_sdemem.model.stepping import Stepping
 from pymc_sdemem.tracing.functions import Trace
 
 
@@ -82,10 +84,14 @@ class Cohort:
     ----------
     records
         The records that the likelihood needs: those after a subject's last observation are cut.
+    grid
+        The steps over those records.
     """
 
-    def __init__(self, trace: Trace, panel: Panel, substeps: int, t0: Any, particles: int) -> None:
-        self.trace, self.panel, self.substeps = trace, panel, substeps
+    def __init__(
+        self, trace: Trace, panel: Panel, stepping: Stepping, t0: Any, particles: int
+    ) -> None:
+        self.trace, self.panel, self.stepping = trace, panel, stepping
         self.t0, self.particles = copy.copy(t0), particles
         _check_values(trace, panel)
         records = starting_at(panel, t0)
@@ -93,11 +99,24 @@ class Cohort:
         seen = np.where((records.obs >= 0).any(1), position, records.start[subject])
         needed = position <= np.maximum.reduceat(seen, records.start[:-1])[subject]
         self.records = take_records(records, position[needed], subject[needed])
+        self.grid = stepping.grid(trace.dynamics, panel, self.records)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "problem"}
 
-    def problem_for(self, records: Records) -> Problem:
+    def on(self, grid: Grid) -> "Cohort":
+        """Return the cohort on another grid.
+
+        If the steps were left out and the grid is Euler's, the fit is from a release in which that
+        was the default, and its simulations follow the same chain.
+        """
+        cohort = copy.copy(self)
+        cohort.grid = grid
+        if self.stepping.is_automatic and grid.scheme == "euler":
+            cohort.stepping = Stepping(int(grid.steps.max()))
+        return cohort
+
+    def problem_for(self, records: Records, grid: Grid) -> Problem:
         """Pair the SDE with any records."""
         states = self.trace.dynamics.states
         if records.bolus.shape[1] > states:
@@ -106,12 +125,12 @@ class Cohort:
                 f"{states} component(s)."
             )
         table = make_table(records, states)
-        return Problem(self.trace.dynamics, table, records.start, self.substeps)
+        return Problem(self.trace.dynamics, table, records.start, grid).on(grid)
 
     @cached_property
     def problem(self) -> Problem:
         """The filter's view of the cohort."""
-        return self.problem_for(self.records)
+        return self.problem_for(self.records, self.grid)
 
     @property
     def values(self) -> np.ndarray:
@@ -130,11 +149,7 @@ class Cohort:
         if np.array_equal(values, own, equal_nan=True):
             return self
         panel = self.panel._with_values(values)
-        return Cohort(self.trace, panel, self.substeps, self.t0, self.particles)
-
-    def with_values(self, values: np.ndarray) -> Problem:
-        """Return the problem with other observations."""
-        return self.observing(values).problem
+        return Cohort(self.trace, panel, self.stepping, self.t0, self.particles)
 
     @property
     def digest(self) -> str:
@@ -143,7 +158,7 @@ class Cohort:
         It does not depend on how the programs are written, so it outlives library upgrades.
         """
         dynamics, records = self.trace.dynamics, self.records
-        content = hashlib.sha256(str(self.substeps).encode())
+        content = hashlib.sha256(str(self.stepping).encode())
         for array in (*records[:6], records.infusion):
             content.update(np.nan_to_num(array, nan=-0.123).astype("<f8").tobytes())
         sizes = dynamics.states, 1, dynamics.params, dynamics.covariates, dynamics.channels

@@ -1,7 +1,7 @@
 """`SDEMEMLikelihood`: checking its arguments and adding it to the model."""
 
 from collections.abc import Callable, Mapping
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import pandas as pd
@@ -14,6 +14,7 @@ from pymc_sdemem.model.alignment import as_tensor, check_subject_coords, per_sub
 from pymc_sdemem.model.assignment import particle_variables
 from pymc_sdemem.model.axes import Labelling
 from pymc_sdemem.model.cohort import Cohort
+from pymc_sdemem.model.stepping import Stepping
 from pymc_sdemem.model.variable import SDEMEMRV
 from pymc_sdemem.tracing.functions import Symbols, trace
 
@@ -43,15 +44,15 @@ def SDEMEMLikelihood(
     params: Mapping[str, Any] | None = None,
     sigma: Any = None,
     observe: Callable[..., Any] | None = None,
-    substeps: int = 10,
+    substeps: int | str = "auto",
+    max_step: float | None = None,
     t0: Any = None,
     particles: int = 32,
     model: pm.Model | None = None,
 ) -> pt.TensorVariable:
     """Add the observations of an SDE mixed-effects model to a PyMC model.
 
-    Each subject's state follows the Euler-Maruyama chain of ``dx = drift dt + diffusion dW``, with
-    `substeps` equal steps between consecutive record times.
+    Each subject's state follows the Ito SDE ``dx = drift dt + diffusion dW``.
 
     Parameters
     ----------
@@ -76,7 +77,12 @@ def SDEMEMLikelihood(
         Takes arguments as `sde` does. Returns a PyMC distribution, or a list with one for each
         observed column.
     substeps
-        Euler steps between records.
+        With ``"auto"``, a linear SDE has exact transitions, and any other has steps that are short
+        enough not to move the posterior. With a number, the model is instead the Euler-Maruyama
+        chain with that many equal steps between records.
+    max_step
+        The model is the Euler-Maruyama chain with the fewest equal steps between records that are
+        no longer than this.
     t0
         When the state equals `x0`: one time, or one per subject, matched in the same way.
     particles
@@ -105,7 +111,7 @@ def SDEMEMLikelihood(
         raise ValueError("The panel has no observed values.")
     if (sigma is None) == (observe is None):
         raise ValueError("Give exactly one of `sigma` and `observe`.")
-    substeps = check_count("substeps", substeps, MAX_SUBSTEPS)
+    stepping = _read_stepping(substeps, max_step)
     particles = check_count("particles", particles, MAX_PARTICLES)
     values = _named_values(params, sigma, data)
     initial = list(x0) if isinstance(x0, list | tuple) else [x0]
@@ -124,13 +130,25 @@ def SDEMEMLikelihood(
         check_subject_coords(model, data, list(tensors.values()))
     labelling = Labelling(model, data)
     matrix = pt.stack([per_subject(label, each, labelling) for label, each in tensors.items()])
-    cohort = Cohort(traced, data, substeps, t0, particles)
+    cohort = Cohort(traced, data, stepping, t0, particles)
     check_memory(cohort.problem, Settings("guided", particles))
     rv, dims = SDEMEMRV.create(cohort, matrix), (_obs_dim(model, name, data),)
     rv = model.register_rv(rv, name, observed=cohort.values, dims=dims)
     for variable in particle_variables(model.root):
         variable.tag.wants_particle_step = True
     return rv
+
+
+def _read_stepping(substeps: Any, max_step: Any) -> Stepping:
+    if not (isinstance(substeps, str) and substeps == "auto"):
+        if max_step is not None:
+            raise ValueError("Give at most one of `substeps` and `max_step`.")
+        return Stepping(substeps=check_count("substeps", substeps, MAX_SUBSTEPS))
+    if max_step is None:
+        return Stepping()
+    if isinstance(max_step, bool) or not isinstance(max_step, Real) or not float(max_step) > 0:
+        raise ValueError(f"`max_step` must be a positive number of time units; got {max_step!r}.")
+    return Stepping(max_step=float(max_step))
 
 
 def _label(key: Any) -> str:

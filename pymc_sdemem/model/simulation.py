@@ -13,22 +13,31 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_sdemem.data import Records
+from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.kernels.factory import Settings, make_filter
 from pymc_sdemem.kernels.filtering import run_filter
+from pymc_sdemem.kernels.layout import ADAPTIVE, PARTICLES
 from pymc_sdemem.model.cohort import Cohort, subject_of_records
 from pymc_sdemem.native.random import new_keys
 from pymc_sdemem.tracing.functions import Trace, is_random
 
 
 class Simulator:
-    """Draws from the model at the given records, ignoring any observations in them."""
+    """Draws from the model at the given records, ignoring any observations in them.
 
-    def __init__(self, cohort: Cohort, records: Records) -> None:
+    Where a fit would choose a grid, each path here chooses its own steps. The records are those of
+    `panel`, which by default is the cohort's.
+    """
+
+    def __init__(self, cohort: Cohort, records: Records, panel: Panel | None = None) -> None:
         self.trace, self.records = cohort.trace, records
         blank = np.full((len(records.time), self.trace.dynamics.channels), np.nan)
-        problem = cohort.problem_for(records._replace(observed=blank, censored=0 * np.isnan(blank)))
-        self._filter = make_filter(problem, Settings(paths=True))
+        grid = cohort.stepping.grid(self.trace.dynamics, panel or cohort.panel, records)
+        unobserved = records._replace(observed=blank, censored=0 * np.isnan(blank))
+        settings = Settings(
+            paths=True, method=ADAPTIVE if grid.scheme == "linearised" else PARTICLES
+        )
+        self._filter = make_filter(cohort.problem_for(unobserved, grid), settings)
         self._filter.draw_path = True
 
     def states(self, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:

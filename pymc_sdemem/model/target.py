@@ -12,9 +12,10 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.structure import Parameter, find_structure, hidden_dependence
-from pymc_sdemem.model.variable import likelihoods_of, params_of
+from pymc_sdemem.model.variable import cohort_of, likelihoods_of, params_of
 from pymc_sdemem.tracing.dependence import Reach, Reaches, union
 from pymc_sdemem.tracing.priors import CompiledPrior, compile_prior
 from pymc_sdemem.tracing.rewrites import plain_like, with_plain_inputs
@@ -51,10 +52,8 @@ class Target:
         self, model: pm.Model, own: Sequence[Any], point: dict[str, Any], normalised: bool = False
     ) -> None:
         likelihoods, variables = likelihoods_of(model), model.value_vars
-        self.cohorts = [rv.owner.op.cohort for rv in likelihoods]
+        self.cohorts = [cohort_of(model, rv) for rv in likelihoods]
         self.likelihood_names = [rv.name for rv in likelihoods]
-        observed = [model.rvs_to_values[rv] for rv in likelihoods]
-        self._observed = [each.eval(mode="FAST_COMPILE") for each in observed]
         self.subjects, self.units = join_subjects(self.cohorts)
 
         self.names = [variable.name for variable in variables]
@@ -99,9 +98,7 @@ class Target:
         self._graph = Subgraph(inputs, outputs)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v for k, v in vars(self).items() if k not in ("compiled", "addresses", "problems")
-        }
+        return {k: v for k, v in vars(self).items() if k not in ("compiled", "addresses")}
 
     def _graphs(
         self, model: pm.Model, likelihoods: list[Any], inputs: list[Any]
@@ -138,11 +135,10 @@ class Target:
                 parameters.append(Parameter(reach, units[subject], row in in_path))
         return parameters
 
-    @cached_property
+    @property
     def problems(self) -> list[Any]:
         """Each likelihood's SDE and data."""
-        pairs = zip(self.cohorts, self._observed, strict=True)
-        return [cohort.with_values(values) for cohort, values in pairs]
+        return [cohort.problem for cohort in self.cohorts]
 
     @cached_property
     def compiled(self) -> CompiledPrior:
@@ -163,6 +159,10 @@ class Target:
         One is an unrolled kernel and the other a Numba function; the one not in use is zero.
         """
         return self.compiled.unrolled, self.compiled.function
+
+    def use_grids(self, grids: Sequence[Grid]) -> None:
+        """Put each likelihood on a grid."""
+        self.cohorts = [cohort.on(grid) for cohort, grid in zip(self.cohorts, grids, strict=True)]
 
     def ravel(self, point: dict[str, Any]) -> np.ndarray:
         """Return a point's position."""

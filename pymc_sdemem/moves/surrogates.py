@@ -22,5 +22,5 @@ def surrogate_filters(target: Target, name: str, points: int) -> tuple[list[Prob
     if name == "none":
         return [], Settings(replicates=points)
     settings, most = SURROGATES[name]
-    problems = [each._replace(substeps=int(min(each.substeps, most))) for each in target.problems]
+    problems = [each.on(each.grid.coarsened(most)) for each in target.problems]
     return problems, settings._replace(replicates=points)

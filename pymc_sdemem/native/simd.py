@@ -103,6 +103,13 @@ class Value:
         """Convert an integer to a double."""
         return Value(self.kernel, self.kernel.builder.sitofp(self.ir, self._typed(DOUBLE)))
 
+    def largest(self) -> "Value":
+        """Return, as one integer, the largest of the lanes' doubles, which must be whole."""
+        kernel, vector = self.kernel, self.kernel.spread(self)
+        name = f"llvm.vector.reduce.fmax.v{kernel.width}f64"
+        reduce = kernel.declare(name, DOUBLE, [vector.type])
+        return Value(kernel, kernel.builder.fptosi(kernel.builder.call(reduce, [vector]), WORD))
+
     def intrinsic(self, name: str, *others: Any) -> "Value":
         """Apply one of LLVM's own functions, such as ``sqrt``, in each lane."""
         kernel = self.kernel
@@ -232,9 +239,16 @@ class Kernel:
         return self
 
     def repeat(
-        self, count: Value, body: Callable[[Value, list[Any]], list[Any]], carried: list[Any]
+        self,
+        count: Value | int,
+        body: Callable[[Value, list[Any]], list[Any]],
+        carried: list[Any],
+        is_unfinished: Callable[[list[Any]], Value] | None = None,
     ) -> list[Any]:
-        """Emit ``for index in range(count): carried = body(index, carried)``."""
+        """Emit ``for index in range(count): carried = body(index, carried)``.
+
+        The loop ends early once ``is_unfinished(carried)`` holds in no lane.
+        """
         builder = self.builder
         starts = [WORD(0), *(self.spread(value) for value in carried)]
         before = builder.block
@@ -242,9 +256,12 @@ class Kernel:
         builder.branch(test)
         builder.position_at_end(test)
         phis = [builder.phi(start.type) for start in starts]
-        builder.cbranch(builder.icmp_signed("<", phis[0], count.ir), inside, after)
-        builder.position_at_end(inside)
         index, *current = (Value(self, phi) for phi in phis)
+        goes_on = index < count
+        if is_unfinished:
+            goes_on &= select(is_unfinished(current), 1.0, 0.0).largest() > 0
+        builder.cbranch(goes_on.ir, inside, after)
+        builder.position_at_end(inside)
         results = [self.spread(value) for value in body(index, list(current))]
         for phi, start, result in zip(phis, starts, [(index + 1).ir, *results], strict=True):
             phi.add_incoming(start, before)

@@ -17,6 +17,7 @@ from pymc_sdemem.runs.fingerprint import (
     make_probes,
 )
 from pymc_sdemem.runs.formulas import describe_formulas, find_formula_difference
+from pymc_sdemem.runs.grids import former_defaults, restore_grids, save_grids
 from pymc_sdemem.runs.segments import Draws, Position, Segment, join_draws
 from pymc_sdemem.runs.starts import Start
 
@@ -32,14 +33,19 @@ def claim_checkpoint(
 ) -> None:
     """Begin the run in a new checkpoint, or make sure that an old one holds this very run."""
     point = start.positions[0].point
-    run = {"tune": tune, "chains": len(start.positions)}
+    run: dict[str, Any] = {"tune": tune, "chains": len(start.positions)}
     run |= describe_run(model, start.step, point, initvals)
     if checkpoint.is_new:
         probes, formulas = make_probes(model, point), describe_formulas(model)
-        checkpoint.begin(run, {"seed": seed, "probes": probes, "formulas": formulas})
+        checkpoint.begin(
+            run,
+            {"seed": seed, "probes": probes, "formulas": formulas, "grids": save_grids(start.step)},
+        )
         return
 
-    origin = checkpoint.read_origin()
+    origin, digests = checkpoint.read_origin(), checkpoint.run["likelihoods"]
+    former = {} if "grids" in origin else former_defaults(model, start.step, digests)
+    run["likelihoods"] |= {name: digests[name] for name in former}
     difference = (
         _find_setting_difference(checkpoint.run, run)
         or ("another random_seed" if _sample_of(origin["seed"]) != _sample_of(seed) else None)
@@ -53,6 +59,7 @@ def claim_checkpoint(
             f"The checkpoint {checkpoint.path} is from a run with {difference}. "
             "Repeat the original call to resume it, or choose another path to start a new run."
         )
+    restore_grids(start.step, origin.get("grids", {}), former)
 
 
 def _find_setting_difference(saved: dict[str, Any], current: dict[str, Any]) -> str | None:

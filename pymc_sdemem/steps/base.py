@@ -16,6 +16,8 @@ from rich.table import Column
 from pymc_sdemem.algorithms.base import Runtime, Sampler
 from pymc_sdemem.algorithms.options import Options, count
 from pymc_sdemem.compat import tune_stat
+from pymc_sdemem.kernels.grid import Grid
+from pymc_sdemem.model.grid_record import record_grid
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.native.threads import available_cores
 from pymc_sdemem.steps.chain import RunningChain
@@ -27,6 +29,7 @@ from pymc_sdemem.steps.initvals import (
     free_coordinates,
     initvals_of_caller,
 )
+from pymc_sdemem.warmup.grid_pilot import run_pilot
 from pymc_sdemem.warmup.schedule import WarmUp
 
 MAX_THREADS = 1024
@@ -80,7 +83,25 @@ class ParticleStep(BlockedStep):
         self.initvals: Initvals | None = None
         self._sent_initvals: AllInitvals | None = None
         self.snapshot = None
-        WarmUp(self.algorithm(self._target, options, Runtime())).compile()
+        run_pilot(self._target)
+        self._settle()
+
+    @property
+    def grids(self) -> dict[str, Grid]:
+        """The time steps of each likelihood, which all chains share and the result records."""
+        pairs = zip(self._target.likelihood_names, self._target.cohorts, strict=True)
+        return {name: cohort.grid for name, cohort in pairs}
+
+    @grids.setter
+    def grids(self, grids: dict[str, Grid]) -> None:
+        self._target.use_grids([grids[name] for name in self._target.likelihood_names])
+        self._settle()
+
+    def _settle(self) -> None:
+        """Record the grids, and compile for them."""
+        for name, grid in self.grids.items():
+            record_grid(self._model, name, grid)
+        WarmUp(self.algorithm(self._target, self._options, Runtime())).compile()
 
     @property
     def fingerprint(self) -> str:

@@ -10,6 +10,7 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc_sdemem.algorithms.base import Sampler
 from pymc_sdemem.kernels.proposals import PROPOSALS
 from pymc_sdemem.moves.saving import MismatchError
+from pymc_sdemem.steps.grid_watch import GridWatch
 from pymc_sdemem.steps.snapshots import Progress, restore_snapshot, take_snapshot
 from pymc_sdemem.warmup.schedule import WarmUp
 
@@ -25,6 +26,7 @@ class RunningChain:
         #: Whether the chain has left the point that PyMC has, by jitter or by tuning again.
         self._is_ahead = False
         self._warning: SamplerWarning | None = None
+        self._grid_watch: GridWatch | None = None
 
     @classmethod
     def begin(
@@ -92,6 +94,9 @@ class RunningChain:
                 warm_up.sampler.run(warm_up.sweeps)
                 self.progress.draws += 1
                 self._watch(position != warm_up.sampler.state.position)
+                self._grid_watch = self._grid_watch or GridWatch(warm_up.sampler, warm_up.sweeps)
+                if message := self._grid_watch.note(self.progress.draws):
+                    self._warn(WarningType.BAD_PARAMS, message)
         return warm_up.running.state.position, self._statistics()
 
     def _statistics(self) -> dict[str, Any]:

@@ -39,6 +39,7 @@ def _noise(sampler: Sampler) -> dict[str, Any]:
         "buffers": state.buffer,
         "stored_normals": [filter.stored_normals for filter in filters],
         "stored_uniforms": [filter.stored_uniforms for filter in filters],
+        "stored_choices": [filter.stored_choices for filter in filters],
         "effect_uniforms": state.uniforms,
         "chosen_draws": state.chosen,
     }
@@ -64,7 +65,8 @@ def restore_snapshot(warm_up: WarmUp, snapshot: dict[str, Any]) -> None:
     warm_up.load(tuning["learnt"])
     sampler = warm_up.running
     load(sampler.state.position, snapshot["position"])
-    load(_noise(sampler), snapshot["noise"])
+    # Noise that was not saved stays zero. For the choices, that means no defensive particle.
+    load(_noise(sampler), _noise(sampler) | snapshot["noise"])
     if tuning["density"] is not None:
         load(sampler.state, tuning["density"])
         return

@@ -28,9 +28,9 @@ class WarmUp:
     At first there is a `search`, later a `window`, and once it is frozen neither.
     """
 
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler, search: Search | None = None) -> None:
         self.sampler = sampler
-        self.search: Search | None = Search(sampler)
+        self.search: Search | None = search or Search(sampler)
         self.window: Window | None = None
         self.sweeps = 1  # of an iteration
 

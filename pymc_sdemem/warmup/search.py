@@ -31,12 +31,12 @@ QUIET_ROUNDS = 4
 
 
 class Search:
-    """The search on behalf of a sampler, and its progress."""
+    """The search on behalf of a sampler, and its progress. `searcher` may be a subclass."""
 
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler, searcher: type = CWPMSampler) -> None:
         given = sampler.options
         options = Options(CORRELATIONS["auto"], given.proposal, given.particles, given.sweeps)
-        self.pilot = CWPMSampler(sampler.target, options, sampler.runtime)
+        self.pilot: CWPMSampler = searcher(sampler.target, options, sampler.runtime)
         self.steps = np.zeros((sampler.roles.shared.sum(), 2))  # for PLAIN and CARRYING, signed
         self.gains = np.zeros(QUIET_ROUNDS)  # of log density, in the last rounds
         self.rounds = 0

@@ -1,0 +1,162 @@
+"""How the state crosses an interval: by Euler, exactly, or by local linearisation.
+
+In each scheme a step is ``mean + noise @ w`` with standard normal ``w``, which is all that the
+filter, the guide and the smoother need to know.
+"""
+
+from typing import Any, NamedTuple
+
+from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.exponential import ROUGH, Transition, exact_transition
+from pymc_sdemem.kernels.interval import Interval
+from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.native.simd import Value, select
+from pymc_sdemem.native.vector_math import is_finite, maximum, sqrt
+
+
+class Step(NamedTuple):
+    """One step from a given state."""
+
+    number: Value
+    start: Vector
+    mean: Vector
+    noise: Matrix
+
+
+class LinearisedStep(NamedTuple):
+    """One step from near a given state."""
+
+    mean: Vector
+    covariance: Matrix
+    jacobian: Matrix
+
+
+class Scheme:
+    """A scheme over one interval. Times count from the start of that."""
+
+    def __init__(self, interval: Interval) -> None:
+        self.interval = interval
+
+    def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
+        """Describe a step of any length."""
+        raise NotImplementedError
+
+    def linearised(self, state: Vector, number: Value) -> LinearisedStep:
+        """Describe a step of the grid."""
+        elapsed = self.interval.elapsed(number)
+        return self.over(state, elapsed, self.interval.elapsed(number + 1) - elapsed)
+
+    def step(self, state: Vector, number: Value) -> Step:
+        """Take a step of the grid."""
+        mean, covariance, _ = self.linearised(state, number)
+        return Step(number, state, mean, mx.root(covariance, self.interval.dynamics.noisy_states()))
+
+
+class EulerScheme(Scheme):
+    """The Euler-Maruyama chain, whose steps are equal."""
+
+    def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
+        """Hold the coefficients at their first values."""
+        drift, diffusion = self.interval.coefficients(state, elapsed)
+        slopes = self.interval.drift_slopes(state, elapsed)
+        jacobian = mx.add_matrices(mx.diagonal(len(state), 1.0), slopes, length)
+        covariance = mx.scaled(mx.gram(diffusion), length)
+        return LinearisedStep(mx.add(state, drift, length), covariance, jacobian)
+
+    def linearised(self, state: Vector, number: Value) -> LinearisedStep:
+        """Describe a step of the grid."""
+        return self.over(state, self.interval.elapsed(number), self.interval.elapsed(1))
+
+    def step(self, state: Vector, number: Value) -> Step:
+        """Take a step, with the SDE's own noises."""
+        drift, diffusion = self.interval.coefficients(state, self.interval.elapsed(number))
+        length = self.interval.elapsed(1)
+        return Step(number, state, mx.add(state, drift, length), mx.scaled(diffusion, sqrt(length)))
+
+
+class ExactScheme(Scheme):
+    """The one step of a linear SDE, whose transition is the same for every state."""
+
+    def __init__(self, interval: Interval) -> None:
+        super().__init__(interval)
+        origin: Vector = [0.0] * interval.dynamics.states
+        offset, diffusion = interval.coefficients(origin, 0.0)
+        rates = Transition(interval.drift_slopes(origin, 0.0), offset, mx.gram(diffusion))
+        self._transition = exact_transition(interval.dynamics, rates, interval.gap)
+
+    def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
+        """Describe the step over the whole interval, which is the only one."""
+        return _from_state(self._transition, state)
+
+
+class LinearisedScheme(Scheme):
+    """Local linearisation (Ozaki, 1992; Shoji and Ozaki, 1998), about the middle of the step.
+
+    The SDE is replaced by a linear one, which is solved exactly. The step is therefore stable
+    however stiff the drift, and its mean and covariance are right to second order.
+    """
+
+    def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
+        """Solve the linear SDE."""
+        return self.solve(self.rates(state, elapsed, length), state, length)
+
+    def solve(self, rates: Transition, state: Vector, length: Any) -> LinearisedStep:
+        """Solve a linear SDE, to a precision that suits an approximation."""
+        return _from_state(exact_transition(self.interval.dynamics, rates, length, ROUGH), state)
+
+    def rates(self, state: Vector, elapsed: Any, length: Any) -> Transition:
+        """Return the linear SDE that stands for the true one over a step."""
+        half = 0.5 * length
+        middle = self._predict(state, elapsed + half, half)
+        slopes = self._slopes(middle, elapsed + half)
+        drift, covariance = self._average(middle, slopes, elapsed + half, half)
+        return Transition(slopes, mx.add(drift, mx.apply(slopes, middle), -1.0), covariance)
+
+    def _slopes(self, state: Vector, elapsed: Any) -> Matrix:
+        """Any slopes give a consistent step, so infinite ones (a root at zero) are dropped."""
+        rows = self.interval.drift_slopes(state, elapsed)
+        return [[select(is_finite(entry), entry, 0.0) for entry in row] for row in rows]
+
+    def _predict(self, state: Vector, elapsed: Any, length: Any) -> Vector:
+        """Take an Euler step that is implicit in everything but a state's own growth."""
+        system = mx.scaled(self._slopes(state, elapsed), -length)
+        for i, row in enumerate(system):
+            row[i] = 1.0 + maximum(row[i], 0.0)
+        drift, _ = self.interval.coefficients(state, elapsed)
+        return mx.add(state, [row[0] for row in mx.solve(system, mx.transpose([drift]))], length)
+
+    def _average(
+        self, middle: Vector, slopes: Matrix, elapsed: Any, half: Any
+    ) -> tuple[Vector, Matrix]:
+        """Average the coefficients over the spread that noise has caused by the middle.
+
+        That supplies the second derivatives of Ito's lemma. They are left out if the spread reaches
+        states at which the SDE is undefined.
+        """
+        drift, diffusion = self.interval.coefficients(middle, elapsed)
+        centre, d = [*drift, *mx.pack(mx.gram(diffusion))], len(middle)
+        # A state that is pulled back spreads no further than its stationary distribution.
+        spread = [sqrt(half / (1.0 + 2.0 * half * maximum(-slopes[i][i], 0.0))) for i in range(d)]
+        bend: Vector = [0.0] * len(centre)
+        for column in mx.transpose(diffusion):
+            offset = [a * b for a, b in zip(spread, column, strict=True)]
+            for sign in 1.0, -1.0:
+                drift, there = self.interval.coefficients(mx.add(middle, offset, sign), elapsed)
+                bend = mx.add(bend, mx.add([*drift, *mx.pack(mx.gram(there))], centre, -1.0), 0.5)
+        averaged = mx.add(centre, bend)
+        is_sound = is_finite(sum(bend))
+        for i, row in enumerate(mx.unpack(iter(averaged[d:]), d)):
+            is_sound &= row[i] >= 0.0
+        averaged = mx.where(is_sound, averaged, centre)
+        return averaged[:d], mx.unpack(iter(averaged[d:]), d)
+
+
+def _from_state(transition: Transition, state: Vector) -> LinearisedStep:
+    matrix, shift, covariance = transition
+    return LinearisedStep(mx.add(mx.apply(matrix, state), shift), covariance, matrix)
+
+
+def scheme_for(interval: Interval) -> Scheme:
+    """Set up the model's scheme over an interval."""
+    kinds = {"euler": EulerScheme, "exact": ExactScheme, "linearised": LinearisedScheme}
+    return kinds[interval.dynamics.scheme](interval)

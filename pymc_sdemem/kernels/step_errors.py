@@ -1,0 +1,205 @@
+"""How wrong a grid is over each interval, and the coarsest one that is right enough.
+
+From a given state, the first three moments of the chain are carried over an interval by sigma
+points. The difference from a chain with twice the steps is measured in units of what the data can
+tell apart. Those differences, squared and added over the study, bound the squared shift of any
+posterior mean, in posterior standard deviations.
+"""
+
+import ctypes
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_sdemem.kernels.advance import coefficients_kernel
+from pymc_sdemem.kernels.factory import Problem, load_kernel
+from pymc_sdemem.kernels.layout import Lanes
+
+#: Each interval gets an equal part of this bound. Most use little of it, and few errors look just
+#: like a change in a parameter, so posterior means move far less than its root.
+BUDGET = 0.1
+#: An error in skewness moves the posterior at random, and so does not add up over intervals.
+SKEWNESS = 0.15
+GRADINGS = (1.0, 3.0, 10.0, 1 / 3, 1 / 10)
+#: Beyond this many steps, an interval keeps the grading that has done best.
+MOST_STEPS_TO_GRADE = 8
+#: If the SDE involves time, a grid is compared with two finer ones, of at least these many steps.
+#: Two grids may both miss a pulse, or agree by chance on a wave.
+STEPS_IN_TIME = (32, 47)
+#: Steps that outlast the state's memory all give a normal law, and so agree with each other. Few
+#: steps are therefore also compared with this many, of which the last are very short.
+SKEWNESS_STEPS, SKEWNESS_GRADING = 12, 1 / 10
+WIDTH = 4
+_Call = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
+
+
+class Trials(NamedTuple):
+    """Where to try intervals. The first two axes run over intervals and over draws."""
+
+    rows: np.ndarray  # of the table, by interval alone
+    params: np.ndarray
+    state: np.ndarray  # at the start; NaN where a draw has none
+    precision: np.ndarray  # with which the data tell the state at the end
+
+    def take(self, chosen: np.ndarray) -> "Trials":
+        """Select intervals."""
+        return Trials(*(each[chosen] for each in self))
+
+
+class Moments(NamedTuple):
+    """Central moments of the state; the third are those of each component."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    third: np.ndarray
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    """Factor covariances that may be singular."""
+    left, columns = covariance.copy(), []
+    for j in range(left.shape[-1]):
+        is_zero = ~(left[..., j, j] > 1e-12 * covariance[..., j, j])
+        pivot = np.sqrt(np.where(is_zero, np.inf, left[..., j, j]))
+        columns.append(left[..., j] / pivot[..., None])
+        left -= columns[-1][..., None] * columns[-1][..., None, :]
+    return np.stack(columns, -2)
+
+
+def propagate(problem: Problem, trials: Trials, steps: int, grading: float) -> Moments:
+    """Carry the trials' states over their intervals."""
+    dynamics, shape = problem.dynamics, trials.state.shape[:2]
+    d, k, count = dynamics.states, dynamics.step_noises, shape[0] * shape[1]
+    points = 2 * d if k else 1
+    used, padding = points * count, -points * count % WIDTH
+
+    def by_lane(values: np.ndarray) -> np.ndarray:
+        return np.pad(np.tile(values.reshape(count, -1).T, points), ((0, 0), (0, padding)))
+
+    rows = by_lane(np.repeat(np.arange(shape[0]), shape[1]))[0]
+    lanes = Lanes(
+        table=problem.table[np.r_[trials.rows, -1]],
+        substeps=steps,
+        step_counts=np.full(shape[0] + 1, steps),
+        gradings=np.full(shape[0] + 1, grading),
+        first_row=rows - 1,
+        length=np.full(len(rows), 2),
+        params=by_lane(trials.params),
+        state=by_lane(trials.state),
+        coefficients=np.zeros((d + d * k, len(rows))),
+    )
+    take_step = _Call(load_kernel(coefficients_kernel, dynamics, WIDTH))
+    mean, covariance = trials.state.reshape(count, d), np.zeros((count, d, d))
+    third = np.zeros((count, d))
+    for lanes.substep in range(steps):
+        offsets = np.sqrt(d) * _root(covariance).transpose(2, 1, 0)
+        offsets = np.concatenate([offsets, -offsets], 1)[:, :points]
+        lanes.state[:, :used] = (mean.T[:, None] + offsets).reshape(d, -1)
+        take_step(lanes.address, 1, used)
+        results = lanes.coefficients[:, :used].reshape(-1, points, count)
+        means, noise = results[:d], results[d:].reshape(d, k, points, count)
+        # A point at which the SDE is undefined is lost, as a particle would be.
+        is_sound = np.isfinite(results).all(0)
+        weight = is_sound / is_sound.sum(0)
+        means, noise = np.where(is_sound, means, 0.0), np.where(is_sound, noise, 0.0)
+        mean = np.einsum("ipn,pn->ni", means, weight)
+        apart = means - mean.T[:, None]
+        carried = np.einsum("ipn,jpn->nij", apart * weight, apart)
+        kept = np.einsum("nii->ni", carried) / (np.einsum("nii->ni", covariance) + 1e-300)
+        third = np.where(third == 0, 0.0, third * kept**1.5)
+        third += np.einsum("ipn,pn->ni", apart * (apart**2 + 3 * (noise**2).sum(1)), weight)
+        covariance = carried + np.einsum("ikpn,jkpn->nij", noise * weight, noise)
+    return Moments(*(each.reshape(shape + each.shape[1:]) for each in (mean, covariance, third)))
+
+
+def _skewness(moments: Moments) -> np.ndarray:
+    variance = np.einsum("...ii->...i", moments.covariance)
+    return np.where(variance > 1e-20 * moments.mean**2, moments.third / variance**1.5, 0.0)
+
+
+def _weight(covariance: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Return the precision with which the data tell the mean of a state with that covariance."""
+    # Each state is put in units of its precision, for the sake of the solver.
+    unit = np.sqrt(np.einsum("...ii->...i", precision)) + 1e-150
+    units = unit[..., None] * unit[..., None, :]
+    spread = np.clip(np.nan_to_num(covariance * units), -1e12, 1e12)
+    system = np.eye(unit.shape[-1]) + precision / units @ spread
+    is_sound = np.abs(np.linalg.det(system))[..., None, None] > 1e-3
+    system = np.where(is_sound, system, np.eye(unit.shape[-1]))
+    return np.linalg.solve(system, precision / units) * units
+
+
+def _over_draws(errors: np.ndarray, trials: Trials) -> np.ndarray:
+    """Average squared errors. Draws without a path do not count, nor does one wild draw."""
+    errors = np.nan_to_num(np.abs(errors), nan=np.inf, posinf=np.inf)
+    errors = np.sort(np.where(np.isfinite(trials.state).all(-1), errors, 0.0))
+    return (errors[:, :-1] if errors.shape[1] > 4 else errors).mean(1)
+
+
+def _shortfall(
+    coarse: Moments, fine: Moments, skewness: np.ndarray, trials: Trials, tolerance: float
+) -> np.ndarray:
+    """Estimate, for each interval, by what factor its steps are too few.
+
+    Doubling the steps removes 3/4 of an error in the mean or covariance, and half of one in
+    skewness. `skewness` is a second opinion on that, or NaN.
+    """
+    weight = _weight(fine.covariance, trials.precision)
+    shift, change = coarse.mean - fine.mean, weight @ (coarse.covariance - fine.covariance)
+    error = np.einsum("...i,...ij,...j", shift, weight, shift)
+    error += 0.5 * np.einsum("...ij,...ji", change, change)
+    own = _skewness(coarse)
+    missing = np.fmax(2 * np.abs(own - _skewness(fine)), np.abs(own - skewness))
+    seen = np.einsum("...ii,...ii->...i", weight, fine.covariance).clip(0, 1)
+    skew_error = _over_draws((missing**2 * seen**3).sum(-1), trials) ** 0.5
+    return np.maximum(
+        (16 / 9 * _over_draws(error, trials) / tolerance) ** 0.25, skew_error / SKEWNESS
+    )
+
+
+def _try(
+    problem: Problem,
+    trials: Trials,
+    steps: int,
+    grading: float,
+    skewness: np.ndarray,
+    intervals: int,
+) -> np.ndarray:
+    """Return the shortfall of so many steps."""
+    finer: Any = [2 * steps]
+    if problem.dynamics.sde.reads("time"):
+        finer = np.maximum([2 * steps, 3 * steps + 1], STEPS_IN_TIME).tolist()
+    coarse, *fines = (propagate(problem, trials, count, grading) for count in (steps, *finer))
+    return np.max([_shortfall(coarse, f, skewness, trials, BUDGET / intervals) for f in fines], 0)
+
+
+def _counts(most: int) -> list[int]:
+    """List 1, 2, 3, 4, 6, 8, 12 and so on."""
+    return sorted({n for p in range(most.bit_length()) for n in (2**p, 3 * 2**p) if n <= most})
+
+
+@np.errstate(all="ignore")
+def choose_steps(
+    problem: Problem, trials: Trials, intervals: int, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Choose each tried interval's steps and grading, in a study that has so many intervals.
+
+    One for which `most` steps are too few gets one more than that.
+    """
+    size = len(trials.rows)
+    steps, grading, next_try = np.full(size, most + 1), np.ones(size), np.ones(size)
+    skewness = _skewness(propagate(problem, trials, SKEWNESS_STEPS, SKEWNESS_GRADING))
+    for count in _counts(most):
+        due = np.flatnonzero((steps > most) & (np.minimum(next_try, most) <= count))
+        shortfall = np.full((len(GRADINGS), len(due)), np.inf)
+        if count > MOST_STEPS_TO_GRADE:
+            skewness[:] = np.nan
+        for found, each in zip(shortfall, GRADINGS, strict=True):
+            is_tried = (grading[due] == each) | (1 < count <= MOST_STEPS_TO_GRADE)
+            if len(tried := due[is_tried]):
+                found[is_tried] = _try(
+                    problem, trials.take(tried), count, each, skewness[tried], intervals
+                )
+        best = shortfall.min(0)
+        grading[due] = np.where(best < np.inf, np.take(GRADINGS, shortfall.argmin(0)), grading[due])
+        steps[due[best <= 1]], next_try[due] = count, count * np.minimum(0.8 * best, 2)
+    return steps, grading

@@ -1,0 +1,83 @@
+"""The check that every chain makes of its time steps."""
+
+import math
+
+import numpy as np
+from scipy import stats
+
+from pymc_sdemem.algorithms.base import Sampler
+from pymc_sdemem.kernels.factory import MICROSECOND, Settings
+from pymc_sdemem.model.grid_check import Refinement, mean_shifts
+from pymc_sdemem.moves.prior import evaluate_prior
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.warmup.rates import sweep_work
+
+#: A chain checks after this many draws, and again whenever it has ten times as many.
+FIRST_CHECK = 40
+#: A check uses as many draws as this share of the chain's work pays for, or this least work.
+SHARE_OF_WORK, LEAST_WORK = 0.01, 20_000 * MICROSECOND
+LEAST_DRAWS, MOST_DRAWS = 10, 100
+#: The shift that matters, in posterior standard deviations, and the chance of a false alarm.
+TOLERANCE, FALSE_ALARMS = 0.1, 1e-4
+
+
+class GridWatch:
+    """Keeps some of a chain's draws, and from time to time tries them on a finer grid.
+
+    It has its own random numbers, and so leaves the draws as they are.
+    """
+
+    def __init__(self, sampler: Sampler, sweeps: int) -> None:
+        self._sampler, plan = sampler, sampler.plan
+        self._draw_work = sweeps * sweep_work(sampler, plan)
+        self._settings = Settings(plan.proposal, plan.particles)
+        problems = enumerate(sampler.target.problems)
+        self._problems = {i: each for i, each in problems if each.grid.scheme != "exact"}
+        self._check_work = sum(Refinement.work(p, self._settings) for p in self._problems.values())
+        self._kept: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def note(self, draws: int) -> str | None:
+        """Take note of the chain's latest draw, and return a warning if one is due."""
+        if not self._problems:
+            return None
+        due = FIRST_CHECK * 10 ** max(0, math.ceil(math.log10(draws / FIRST_CHECK) - 1e-9))
+        allowed = max(LEAST_WORK, SHARE_OF_WORK * due * self._draw_work) / self._check_work
+        wanted = int(np.clip(allowed, LEAST_DRAWS if due > FIRST_CHECK else 0, MOST_DRAWS))
+        if wanted >= LEAST_DRAWS and draws % max(1, due // wanted) == 0:
+            # An algorithm that integrates effects out keeps no filter parameters in its state.
+            point = State(self._sampler.target)
+            point.position[:] = self._sampler.state.position
+            evaluate_prior(self._sampler.estimator.prior, point)
+            self._kept.append((point.position[self._sampler.roles.shared], point.params))
+        if draws < due:
+            return None
+        kept, self._kept = self._kept, []
+        if len(kept) < LEAST_DRAWS // 2 or not (fault := self._find_fault(kept)):
+            return None
+        self._problems = {}
+        return (
+            f"The time steps are too long: {fault}. Run check_substeps on the result. Leave "
+            "`substeps` out to fit the SDE itself, or if it was left out, give a small `max_step`."
+        )
+
+    def _find_fault(self, kept: list[tuple[np.ndarray, np.ndarray]]) -> str | None:
+        target, change, rng = self._sampler.target, np.zeros(len(kept)), np.random.default_rng(0)
+        for i, problem in self._problems.items():
+            draws = [target.split_params(params)[i] for _, params in kept]
+            try:
+                comparison = Refinement(problem, self._settings).compare(draws, rng)
+            except ValueError:  # The finer filter would pass the limit on memory.
+                continue
+            for subject in comparison.cut_off_subjects()[:1]:
+                label = target.cohorts[i].panel.subjects.tolist()[subject]
+                return f"for subject {label!r} they rule out parameters that the data allow"
+            change += comparison.change
+        shift, error = mean_shifts(np.array([shared for shared, _ in kept]), change)
+        margin = error * stats.t.isf(FALSE_ALARMS / max(1, len(shift)), len(kept) - 2)
+        is_shifted = np.zeros(len(target.owned), bool)
+        is_shifted[self._sampler.roles.shared] = np.abs(shift) - margin > TOLERANCE
+        return (
+            f"they shift the posterior of {target.describe(is_shifted)}"
+            if is_shifted.any()
+            else None
+        )

@@ -1,0 +1,91 @@
+"""The pilot run that settles the grid of a nonlinear SDE before the chains part.
+
+It is a short warm-up of CWPM on the extended Kalman likelihood, which is cheap and has no noise to
+get stuck in, or on a few particles where that likelihood is zero. Its seed is fixed, so the grid
+depends on the model and its starting point alone.
+"""
+
+import contextlib
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_sdemem.algorithms.base import Plan, Runtime
+from pymc_sdemem.algorithms.cwpm import CWPMSampler
+from pymc_sdemem.algorithms.options import CORRELATIONS, Options
+from pymc_sdemem.kernels.factory import MICROSECOND, Settings
+from pymc_sdemem.kernels.layout import KALMAN
+from pymc_sdemem.model.grid_choice import MOST_STEPS, with_chosen_grid, with_rough_grid
+from pymc_sdemem.model.target import Target
+from pymc_sdemem.moves.prior import Prior, evaluate_prior
+from pymc_sdemem.moves.state import State
+from pymc_sdemem.warmup.rates import sweep_work
+from pymc_sdemem.warmup.schedule import WarmUp
+from pymc_sdemem.warmup.search import Search
+
+#: After its search, the pilot runs for about this much work, but within these numbers of sweeps.
+WORK, LEAST_SWEEPS, MOST_SWEEPS = 2e6 * MICROSECOND, 24, 200
+#: The most steps in each of the searches. The last two run only while data are still left out.
+SEARCHES = (32, 128, 512, MOST_STEPS)
+#: The grid is chosen for this many draws, or for fewer if there are over so many records to try.
+DRAWS, MOST_TRIALS = 12, 200_000
+PARTICLES = 8
+
+
+class _KalmanSampler(CWPMSampler):
+    def filter_settings(self, plan: Plan) -> Settings:
+        return Settings(method=KALMAN)
+
+
+def _parameters(target: Target, position: np.ndarray) -> list[np.ndarray]:
+    state = State(target)
+    state.position[:] = position
+    evaluate_prior(Prior(target), state)
+    return target.split_params(state.params)
+
+
+def choose_grids(target: Target, positions: np.ndarray) -> None:
+    """Give a target the grids that suit some positions."""
+    by_cohort = zip(*(_parameters(target, position) for position in positions), strict=True)
+    target.cohorts = list(map(with_chosen_grid, target.cohorts, by_cohort))
+
+
+def _search(target: Target, position: np.ndarray) -> WarmUp | None:
+    """Search from a position, unless the likelihood is zero there."""
+    for kind, particles in (_KalmanSampler, 1), (CWPMSampler, PARTICLES):
+        sampler = kind(target, Options(CORRELATIONS["auto"], "guided", particles, 1), Runtime())
+        sampler.runtime.seed(np.random.default_rng(0))
+        warm_up = WarmUp(sampler, Search(sampler, kind))
+        with contextlib.suppress(SamplingError):
+            warm_up.begin(position)
+            while warm_up.search:
+                warm_up.iterate()
+            return warm_up
+    return None
+
+
+def run_pilot(target: Target) -> None:
+    """Settle those of a target's grids that are left to choose."""
+    if all(cohort.grid.scheme != "linearised" for cohort in target.cohorts):
+        return
+    position, whole, warm_up = target.start, target.cohorts, None
+    for number, most in enumerate(SEARCHES):
+        pairs = zip(target.cohorts, _parameters(target, position), strict=True)
+        rough = [with_rough_grid(cohort, params, most) for cohort, params in pairs]
+        target.cohorts = rough
+        warm_up = _search(target, position)
+        target.cohorts = [each.on(own.grid) for each, own in zip(whole, rough, strict=True)]
+        if warm_up is None:  # The chains try harder, and then say what is wrong.
+            return
+        position = warm_up.sampler.state.position
+        if number and all(a.panel is b.panel for a, b in zip(whole, rough, strict=True)):
+            break
+    assert warm_up
+    sampler, positions = warm_up.sampler, []
+    affordable = WORK / sweep_work(sampler, sampler.plan)
+    for _ in range(int(np.clip(affordable, LEAST_SWEEPS, MOST_SWEEPS))):
+        warm_up.iterate()
+        positions.append(sampler.state.position.copy())
+    draws = min(DRAWS, 1 + MOST_TRIALS // sum(len(each.records.time) for each in whole))
+    kept = np.linspace(len(positions) - 1, len(positions) // 4, draws).astype(int)
+    choose_grids(target, np.array(positions)[kept])
