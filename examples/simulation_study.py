@@ -11,7 +11,7 @@ import pymc_sdemem as sd
 
 def fit_one(seed):
     """Simulate and fit one study. Its chains run in turn, so that a task takes one core."""
-    with build_model(simulate_study(seed=seed)):
+    with build_model(simulate_study(seed=seed), substeps="auto"):
         options = {
             "chains": 2,
             "cores": 1,

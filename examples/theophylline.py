@@ -49,7 +49,7 @@ def build_model(panel):
         params["additive"] = pm.HalfNormal("additive", 0.5)
         params["proportional"] = pm.HalfNormal("proportional", 0.2)
         sd.SDEMEMLikelihood(
-            "conc", sde=kinetics, observe=assay, data=panel, x0=[0, 0], params=params, substeps=60
+            "conc", sde=kinetics, observe=assay, data=panel, x0=[0, 0], params=params
         )
     return model
 

@@ -46,7 +46,7 @@ def simulate_study(mice=10, hours=24, seed=0):
 
 
 def build_model(frame, substeps=10):
-    """Build the paper's model, with its priors."""
+    """Build the paper's model, with its priors and by default its Euler steps."""
     panel = sd.Panel(frame, subject="mouse", time="time", observed="log_volume")
     with pm.Model(coords=panel.coords) as model:
         mu_x0, sigma_x0 = pm.Normal("mu_x0", 3, 4), pm.HalfNormal("sigma_x0", 5)
@@ -73,7 +73,7 @@ def main():
         parser.error(str(error))
     arguments.output.mkdir(parents=True, exist_ok=True)
 
-    with build_model(frame):
+    with build_model(frame, substeps="auto"):
         idata = pm.sample(step=sd.CWPM(), chains=2, cores=2, random_seed=1)
         print(az.summary(idata, var_names=PARAMETERS).to_string())
         largest = max(float(each.max()) for each in az.rhat(idata).data_vars.values())
