@@ -1,5 +1,6 @@
 """Simulating states and observations from a cohort's model."""
 
+import traceback
 from functools import cached_property
 from typing import Any
 
@@ -75,6 +76,12 @@ def _is_poisson(distribution: Any) -> bool:
     return isinstance(distribution.owner.op, pm.Poisson)
 
 
+def _is_from_a_generator(error: Exception) -> bool:
+    """Tell a distribution's complaint about its parameters from an error in the user's code."""
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(isinstance(frame.f_locals.get("self"), RandomVariable) for frame, _ in frames)
+
+
 class RecordFunction:
     """Scalar graphs of a traced model, evaluated at many records at once if they can be."""
 
@@ -105,6 +112,9 @@ class RecordFunction:
                 rows = pending.pop()
                 try:
                     values[rows] = np.stack(self.function(*(each[rows] for each in columns)), -1)
-                except ValueError:  # NumPy refuses a whole batch for one invalid parameter
+                except ValueError as error:
+                    if not _is_from_a_generator(error):
+                        raise
+                    # NumPy refuses a whole batch for one invalid parameter.
                     pending += np.array_split(rows, 2) if rows.size > 1 else []
         return values

@@ -231,6 +231,15 @@ def _log_density(distribution: Any, y: Any, channel: Any) -> Any:
     return pt.cast(logp, "float64")
 
 
+def _censored_by_flag(distribution: Any, value: Any, flag: Any) -> Any:
+    """Censor a distribution at the value where the flag says so, and elsewhere as it was."""
+    node, lower, upper = distribution.owner, -np.inf, np.inf
+    if isinstance(node.op, CensoredRV):
+        distribution, lower, upper = node.inputs[:3]
+    limits = pt.switch(flag > 0, value, lower), pt.switch(flag < 0, value, upper)
+    return pm.Censored.dist(distribution, *limits)
+
+
 def trace(
     sde: Callable[..., Any],
     observe: Callable[..., Any],
@@ -250,9 +259,8 @@ def trace(
     densities: list[Any] = []
     forms: list[Any] = []
     for i, each in enumerate(distributions):
-        if censored[i] and not isinstance(each.owner.op, CensoredRV):
-            low = pt.switch(flags[i] > 0, values[i], -np.inf)
-            each = pm.Censored.dist(each, low, pt.switch(flags[i] < 0, values[i], np.inf))
+        if censored[i]:
+            each = _censored_by_flag(each, values[i], flags[i])
         forms += gaussian_form(each, values[i])
         densities.append(_log_density(each, values[i], channels[i]))
     names = [f"the density of {channel!r} from `observe`" for channel in channels]

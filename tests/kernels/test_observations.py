@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.compile.ops import FromFunctionOp
 from scipy import special, stats
 
 import pymc_sdemem as sd
@@ -69,6 +70,11 @@ CASES = {
         AT_LIMITS,
     ),
     "censored by the panel": (lambda x: pm.Normal.dist(x, 0.4), censored, AT_LIMITS),
+    "censored by the panel, and above by the model": (
+        lambda x: pm.Censored.dist(pm.Normal.dist(x, 0.4), lower=None, upper=9.0),
+        censored,
+        AT_LIMITS,
+    ),
     "no gaussian form": (
         lambda x: pm.Weibull.dist(2.0, pt.exp(x)),
         lambda y, i, x: stats.weibull_min.pdf(y, 2, scale=np.exp(x)),
@@ -156,3 +162,18 @@ def test_an_operation_with_no_compiled_form_is_called_in_python():
         for sde in (solved, lambda x: (-x, 0.6))
     )
     np.testing.assert_allclose(first, second)
+
+
+def test_simulation_gives_nan_for_an_invalid_distribution_but_raises_the_users_error():
+    def checked(value):
+        if value == 0.5:
+            raise ValueError("from the user's code")
+        return value
+
+    invalid = model_of(lambda: (-1.0, 1e-6), lambda x: pm.Poisson.dist(x), COUNTS)
+    draws = pm.draw(invalid["y"], random_seed=1, mode="FAST_COMPILE")
+    assert np.isnan(draws).tolist() == [False, True, True, True]
+    op = FromFunctionOp(checked, [pt.dscalar], [pt.dscalar], None)
+    raising = model_of(lambda: (-1.0, 1e-6), lambda x: pm.Normal.dist(op(x)), REALS)
+    with pytest.raises(ValueError, match="from the user's code"):
+        pm.draw(raising["y"], random_seed=1, mode="FAST_COMPILE")
