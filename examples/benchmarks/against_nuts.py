@@ -56,7 +56,9 @@ def well_models(subjects=10, times=30, gap=0.5):
     with pm.Model() as ours:
         depth, gamma, sigma = well_priors(subjects)
         panel, params = sd.Panel(frame, "id", "time", "y"), {"depth": depth, "gamma": gamma}
-        sd.SDEMEMLikelihood("y", sde=well, data=panel, x0=1, params=params, sigma=sigma)
+        sd.SDEMEMLikelihood(
+            "y", sde=well, data=panel, x0=1, params=params, sigma=sigma, substeps=latent_nuts.STEPS
+        )
     _, later, subject, steps = latent_nuts.intervals(frame["id"], frame["time"])
     with pm.Model() as theirs:
         depth, gamma, sigma = well_priors(subjects)

@@ -16,6 +16,7 @@ from examples.benchmarks.measuring import (
 )
 from examples.tumour_growth import TRUTH, build_model
 from pymc_sdemem.analysis.noise import NoiseMeter
+from pymc_sdemem.moves.noise import estimate_afresh
 
 POINTS = {REAL: dict(zip(TRUTH, [1.6, 0.05, 1, 4, 1, 2, 1], strict=True)), SIMULATED: TRUTH}
 IMPORTANCE = [None, "laplace-mdb", "laplace-ode", "prior"]
@@ -41,7 +42,9 @@ def tune_particles(name, model):
         repeats = 1000 if not importance else 100 if correlation == "none" else 30
         count, draws, noise = meter.least(1.05, None, repeats, 4096)
         meter.measure(count, draws, 2)
-        each = 1e3 * seconds_each(partial(meter.sampler.estimate_afresh, meter.position), 0.5)
+        sampler = meter.sampler
+        estimate = partial(estimate_afresh, sampler.estimator, sampler.state, sampler.runtime.rng)
+        each = 1e3 * seconds_each(estimate, 0.5)
         print(name, *options.values(), f"N {count}, sd {noise:.2f}, {each:.3f} ms", flush=True)
 
 
