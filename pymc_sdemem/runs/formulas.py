@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import scipy
 
 from pymc_sdemem.model.variable import SDEMEMRV, params_of
 from pymc_sdemem.tracing.signatures import Signature, has_replaced_constant, signature
@@ -26,7 +27,7 @@ def _own_source() -> str:
 
 
 def _software() -> list[str]:
-    versions = [f"{each.__name__} {each.__version__}" for each in (pm, pytensor, np)]
+    versions = [f"{each.__name__} {each.__version__}" for each in (pm, pytensor, np, scipy)]
     return [*versions, "python {}.{}".format(*sys.version_info), f"pymc_sdemem {_own_source()}"]
 
 

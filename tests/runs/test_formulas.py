@@ -1,5 +1,8 @@
 """A checkpoint knows its model's formulas, also where no probe would notice a change."""
 
+from functools import cache
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -7,10 +10,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import FromFunctionOp
+from scipy import interpolate, stats
 
 import pymc_sdemem as sd
 from pymc_sdemem.runs import formulas
 from pymc_sdemem.runs.formulas import describe_formulas, find_formula_difference
+from pymc_sdemem.tracing.python_code import describe
 from tests.models import QUIET, panel_of
 
 FRAME = pd.DataFrame({"subject": list("aabb"), "time": [0, 10, 0, 8], "y": [0.1, 6, -0.2, 2.4]})
@@ -98,6 +103,43 @@ def test_a_hidden_change_is_found_and_the_same_model_is_recognised(change):
     assert find_formula_difference(model, saved) is None
     assert find_formula_difference(CHANGES[change](50), saved) is None
     assert "another model" in find_formula_difference(CHANGES[change](60), saved)
+
+
+class Cap:
+    def __init__(self, limit):
+        self.limit, self.last = limit, None
+
+    def __call__(self, value):
+        self.last = value
+        return min(self.last, self.limit)
+
+
+def cap_by(settings, value):
+    return min(value, settings.limit)
+
+
+#: What a user's function may hold, given a limit and a setting that it does not read; and its use.
+HELD = {
+    "settings": (lambda c, n: SimpleNamespace(limit=c, draws=n), lambda k: lambda v: cap_by(k, v)),
+    "a dict": (lambda c, n: {"limit": c, "draws": n}, lambda k: lambda v: min(v, k["limit"])),
+    "a class": (lambda c, n: type("K", (), {"limit": c}), lambda k: lambda v: min(v, k.limit)),
+    "a callable": (lambda c, n: Cap(c), lambda k: lambda v: k(v) + 0 * k.last),
+    "a table": (lambda c, n: pd.DataFrame({"a": ["x"], "b": c}), lambda k: lambda v: v * k.b[0]),
+    "a cache": (lambda c, n: cache(lambda v: min(v, c)), lambda k: lambda v: k(v)),
+    "vectorize": (lambda c, n: np.vectorize(lambda v: min(v, c)), lambda k: lambda v: k(v)),
+    "a spline": (lambda c, n: interpolate.CubicSpline([0, 1], [0, c]), lambda k: lambda v: k(v)),
+    "a distribution": (lambda c, n: stats.norm(c).cdf, lambda k: lambda v: k(v)),
+}
+
+
+@pytest.mark.parametrize("kind", HELD)
+def test_an_object_is_known_by_what_is_read_from_it(kind):
+    make, use = HELD[kind]
+    function = use(make(50, 100))
+    saved = describe(function)
+    function(1.0)
+    assert describe(function) == saved == describe(use(make(50, 200)))
+    assert describe(use(make(60, 100))) != saved
 
 
 def test_names_do_not_matter():
