@@ -19,11 +19,11 @@ from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.utils import _parse_gufunc_signature
 
-import pymc_sdemem.model.constants  # noqa: F401  (tags the constants that are read here)
 from pymc_sdemem.data import Panel
 from pymc_sdemem.data.columns import show_all
 from pymc_sdemem.data.labels import plain_labels
 from pymc_sdemem.data.subjects import is_default
+from pymc_sdemem.model.constants import indexes_in
 
 #: Operations whose result has the axes of their first input.
 _SAME_AXES = {
@@ -190,9 +190,11 @@ class Labelling:
     def _derived(self, variable: Any) -> Axes:
         node, blank = variable.owner, [None] * _rank(variable)
         if node is None:
-            indexes = getattr(variable.tag, "indexes", None)
+            indexes = indexes_in(variable)
             if indexes is None or len(indexes) != len(blank):
                 return [self.of_dim(dim) for dim in getattr(variable.type, "dims", blank)]
+            if not isinstance(variable, Constant):  # Data have dims to say what else an index is.
+                indexes = [each if self._is_by_subject(each) else None for each in indexes]
             return [self._of_index(index, variable.tag.column) for index in indexes]
         inputs, kind = [self._of(each) for each in node.inputs], type(node.op).__name__
         if hasattr(variable.type, "dims") and kind not in ("Rename", "Index"):
@@ -203,6 +205,9 @@ class Labelling:
         if axes is not None and (kind != "IncSubtensor" or any(axes)):
             return axes
         return [self._lost(kind, inputs)] * len(blank)
+
+    def _is_by_subject(self, index: pd.Index | None) -> bool:
+        return index is not None and list(self.roster.readings(index)) == ["subjects"]
 
     def _of_index(self, index: pd.Index | None, column: Any) -> Axis | None:
         """Read an index that has become part of an expression, if it tells of subjects."""
