@@ -97,6 +97,7 @@ def select_likelihoods(model: pm.Model, var_name: str | None) -> list[Any]:
     """Return the likelihood of that name, or all of them."""
     found = likelihoods_of(model)
     chosen = [rv for rv in found if var_name in (None, rv.name)]
+    chosen = chosen or [rv for rv in found if rv.name == f"{model.prefix}::{var_name}"]
     if not chosen:
         raise ValueError(
             f"`var_name` must be one of {[rv.name for rv in found]}; got {var_name!r}."

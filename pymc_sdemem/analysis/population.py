@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
@@ -92,6 +93,7 @@ class Population:
     def _find_effects(self) -> list[Any]:
         """List the random effects, or refuse a model whose subjects are not independent."""
         structure, effects = self.target.structure, []
+        self._refuse_scalar_effects()
         upstream = set(ancestors([self.model[name] for name in self.target.likelihood_names]))
         # Entries for subjects outside the panels touch neither a filter nor another's effects.
         is_idle = (structure.unit < 0) & ~structure.reaches_filter & (structure.family < 0)
@@ -110,6 +112,18 @@ class Population:
                     "other labels."
                 )
         return effects
+
+    def _refuse_scalar_effects(self) -> None:
+        """Refuse a variable for each subject, which would pass for so many shared parameters."""
+        target = self.target
+        is_scalar = np.array([shape == () for shape in target.shapes])[target.variable_of]
+        is_own = is_scalar & (target.structure.only_filter >= 0)
+        for units in target.units:
+            if len(units) > 1 and set(units) <= set(target.structure.only_filter[is_own]):
+                raise ValueError(
+                    f"Cannot {self._purpose}: each subject has scalar variables of its own "
+                    f"({target.describe(is_own)}). Write them as one variable along the subjects."
+                )
 
     def _runs_over_subjects(self, name: str) -> bool:
         """Tell by a variable's labels or, where it has none, by its shape."""

@@ -1,5 +1,6 @@
 """Giving each of a panel's subjects its own value of a parameter."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sdemem.data import Panel
 from pymc_sdemem.data.columns import show, show_all
+from pymc_sdemem.data.labels import plain_labels
+from pymc_sdemem.data.subjects import as_series
 from pymc_sdemem.model.axes import Axis, Labelling, as_plain, shape_of, take_labelled
 
 
 def as_tensor(role: str, value: Any, panel: Panel) -> Any:
     """Convert a user's value. A Series, a dict or a DataArray is put in the subjects' order."""
-    value = panel.roster.in_order(value, role)
+    others, value = _of_other_subjects(value, panel), panel.roster.in_order(value, role)
     try:
         if isinstance(value, pt.Variable):
             return pt.cast(as_plain(value), "float64")
@@ -29,7 +32,25 @@ def as_tensor(role: str, value: Any, panel: Panel) -> Any:
         ) from error
     if np.isnan(numbers).any():
         raise ValueError(f"{role} holds a missing value.")
-    return pt.as_tensor(numbers)
+    if not others:
+        return pt.as_tensor(numbers)
+    labels = pd.Index([*panel.subjects, *others], name="subject", tupleize_cols=False)
+    return pt.as_tensor(pd.Series([*numbers, *others.values()], labels))
+
+
+def _of_other_subjects(value: Any, panel: Panel) -> dict[Any, float]:
+    """Return a labelled vector's numbers for subjects outside the panel, which `predict` uses."""
+    series = as_series(value)
+    if series is None or series.index.nlevels > 1:
+        return {}
+    if list(panel.roster.readings(series.index, series.name)) != ["subjects"]:
+        return {}
+    found: dict[Any, set[float]] = {}
+    others = series[panel.roster.find(series.index) < 0].dropna()
+    for label, number in zip(plain_labels(others.index), others, strict=True):
+        if isinstance(number, Real):
+            found.setdefault(label, set()).add(float(number))
+    return {label: numbers.pop() for label, numbers in found.items() if len(numbers) == 1}
 
 
 def per_subject(role: str, tensor: Any, labelling: Labelling) -> Any:

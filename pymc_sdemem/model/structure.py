@@ -23,6 +23,7 @@ class Structure(NamedTuple):
 
     unit: np.ndarray  # the unit whose effect it is, or SHARED
     term_unit: np.ndarray
+    only_filter: np.ndarray  # the one unit whose filter it reaches, or a negative number
     reaches_filter: np.ndarray
     reaches_path: np.ndarray  # false where it enters only the observation density
     entangled: np.ndarray  # looks like an effect, but does not factor
@@ -51,7 +52,7 @@ def find_structure(
         for whole in reach.variables:
             reaches_filter[variable_of == whole] = reaches_path[variable_of == whole] = True
     reaches = [*terms, *(parameter.reach for parameter in parameters)]
-    looked_own = unit >= 0
+    only_filter, looked_own = unit.copy(), unit >= 0
     wide = np.isin(variable_of, [whole for reach in reaches for whole in reach.variables])
     unit[wide | ~eligible] = SHARED
     _adopt_latent_effects(terms, unit)
@@ -63,7 +64,7 @@ def find_structure(
     entangled = eligible & (unit == SHARED) & (looked_own | (wide & reaches_filter))
     family = _families(reaches, unit)
     return Structure(
-        unit, np.array(term_unit, int), reaches_filter, reaches_path, entangled, family
+        unit, np.array(term_unit, int), only_filter, reaches_filter, reaches_path, entangled, family
     )
 
 

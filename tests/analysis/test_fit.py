@@ -112,6 +112,32 @@ def test_a_held_out_subject_keeps_its_own_data(pick):
         np.testing.assert_allclose(states(draws, design_of(["d"]))[:, 1], -50)
 
 
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_a_labelled_value_keeps_its_entries_for_other_subjects(kind):
+    with pm.Model():
+        walk(kind({"d": 10.0, "a": 0.5, "b": 2.0, "c": 1.0, "e": np.nan}), **STILL)
+        rates = states(constant_draws(20), design_of(["d", "b", "e"]))[:, 1::2]
+    np.testing.assert_allclose(rates[:, :2], [[10, 2]] * 20)
+    assert set(rates[:, 2]) == {0.5, 1.0, 2.0}
+
+
+def test_a_scalar_for_each_subject_does_not_pass_for_shared_parameters():
+    draws = constant_draws(2, a=1.0, b=2.0, c=3.0)
+    with pm.Model():
+        walk({name: pm.Normal(name) for name in "abc"}, **STILL)
+        assert states(draws, design_of(["b"]))[0, 1] == 2
+        with pytest.raises(ValueError, match="scalar variables of its own"):
+            states(draws, design_of(["new"]))
+        with pytest.raises(ValueError, match="scalar variables of its own"):
+            leave_out(draws)
+
+
+def test_a_nested_model_knows_its_likelihood_by_the_short_name():
+    with pm.Model(), pm.Model("inner"):
+        walk(2.0, **STILL)
+        assert states(constant_draws(1), design_of(["a"]), var_name="y")[0, 1] == 2
+
+
 def test_a_covariate_that_enters_by_the_prior_must_agree():
     draws = constant_draws(5, rate=[3.0, 4.0, 5.0])
     panel = walk_panel(walk_frame(weight=WEIGHTS), covariates="weight")
