@@ -1,5 +1,6 @@
 """Simulating states and observations from a cohort's model."""
 
+import contextlib
 import traceback
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pymc.distributions.moments.means import mean
 from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.replace import vectorize_graph
@@ -64,16 +66,19 @@ def expected_observations(trace: Trace) -> "RecordFunction":
         each.owner.inputs[0] if getattr(each.owner.op, "name", None) == "censored" else each
         for each in trace.distributions
     ]
-    centres = [
-        each.owner.op.dist_params(each.owner)[0] if _is_poisson(each) else support_point(each)
-        for each in bases
-    ]
-    return RecordFunction(trace, centres)
+    return RecordFunction(trace, list(map(_centre, bases)))
 
 
-def _is_poisson(distribution: Any) -> bool:
-    """PyMC rounds this one's support point down, which would turn a curve into steps."""
-    return isinstance(distribution.owner.op, pm.Poisson)
+def _centre(distribution: Any) -> Any:
+    """PyMC's support point is rounded for counts, and for a truncated normal it is near a bound."""
+    node = distribution.owner
+    if isinstance(node.op, pm.TruncatedNormal):
+        mu, _, lower, upper = node.op.dist_params(node)
+        return pt.clip(mu, lower, upper)
+    if "float" not in distribution.dtype:
+        with contextlib.suppress(NotImplementedError):
+            return mean(distribution)
+    return support_point(distribution)
 
 
 def _is_from_a_generator(error: Exception) -> bool:

@@ -26,7 +26,7 @@ from pymc_sdemem.tracing.rewrites import with_plain_inputs
 
 HOW_TO_WRITE = (
     "Its arguments are symbols, not numbers. Write pm.math.switch(x > 0, a, b) for `if` and "
-    "np.where, pm.math.maximum for max, and pm.math.exp for math.exp."
+    "np.where, pm.math.eq for ==, pm.math.maximum for max, and pm.math.exp for math.exp."
 )
 
 

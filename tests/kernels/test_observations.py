@@ -9,6 +9,7 @@ from pytensor.compile.ops import FromFunctionOp
 from scipy import special, stats
 
 import pymc_sdemem as sd
+from pymc_sdemem.model.simulation import expected_observations
 from tests.kernels.test_unbiased import PROPOSALS, estimate
 from tests.models import panel_of
 from tests.oracles import assert_unbiased
@@ -177,3 +178,18 @@ def test_simulation_gives_nan_for_an_invalid_distribution_but_raises_the_users_e
     raising = model_of(lambda: (-1.0, 1e-6), lambda x: pm.Normal.dist(op(x)), REALS)
     with pytest.raises(ValueError, match="from the user's code"):
         pm.draw(raising["y"], random_seed=1, mode="FAST_COMPILE")
+
+
+@pytest.mark.parametrize(
+    ("observe", "centre"),
+    [
+        (lambda x: pm.TruncatedNormal.dist(x, 1, lower=0), lambda x: np.maximum(x, 0)),
+        (lambda x: pm.Binomial.dist(9, logit_p=x), lambda x: 9 * special.expit(x)),
+        (lambda x: pm.NegativeBinomial.dist(mu=pt.exp(x), alpha=4), np.exp),
+    ],
+)
+def test_the_plotted_centre_follows_the_state_smoothly(observe, centre):
+    cohort = model_of(lambda: (0.0, 1.0), observe, COUNTS)["y"].owner.op.cohort
+    states = np.array([[-1.0], [0.3], [0.4], [3.0]])
+    found = expected_observations(cohort.trace)(cohort.records, np.zeros((1, 1)), states)
+    np.testing.assert_allclose(found, centre(states))
