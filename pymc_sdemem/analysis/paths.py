@@ -1,5 +1,6 @@
 """Latent paths given the data: smoothing and forecasts."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -202,6 +203,15 @@ def sample_paths(
     )
     for index, point in posterior.each("Drawing paths", progressbar):
         result[index] = sampler.draw(sampler.params_at(point)[0])[:, order]
+    has_begun = (sampler.before >= 0)[:, order]
+    if (lost := (np.isnan(result).any(-1) & has_begun).any(-1)).any():
+        subject = cohort.panel.subjects.tolist()[int(lost.sum((0, 1)).argmax())]
+        warnings.warn(
+            f"{lost.mean():.1%} of the paths, most often those of subject {subject!r}, overflow or "
+            "reach a state at which the SDE is undefined. They are NaN.",
+            UserWarning,
+            stacklevel=2,
+        )
     coords = {"subject": cohort.panel.coords["subject"], "time": times, "state": np.arange(states)}
     coords = posterior.coords | coords
     paths = xr.DataArray(result, coords, list(coords), "x")

@@ -10,12 +10,12 @@ import numpy as np
 from pymc_sdemem.kernels.grid import SchemeName
 from pymc_sdemem.kernels.program import LEAVES, Program
 
-#: How a value depends on the state.
+#: How a value depends on the state, or on time.
 CONSTANT, AFFINE, NONLINEAR = range(3)
 
 
-def state_degrees(program: Program) -> list[int]:
-    """Tell how each output depends on the state. What is not plainly affine is `NONLINEAR`."""
+def _degrees(program: Program, leaf: str) -> list[int]:
+    """Tell how each instruction depends on a leaf. What is not plainly affine is `NONLINEAR`."""
     degrees: list[int] = []
     for name, *operands in program.instructions:
         own = [] if name in LEAVES else [degrees[i] for i in operands]
@@ -29,8 +29,14 @@ def state_degrees(program: Program) -> list[int]:
         elif name == "switch" and own[0] == CONSTANT:
             degree = max(own[1:])
         else:
-            degree = AFFINE if name == "state" else NONLINEAR if any(own) else CONSTANT
+            degree = AFFINE if name == leaf else NONLINEAR if any(own) else CONSTANT
         degrees.append(degree)
+    return degrees
+
+
+def state_degrees(program: Program) -> list[int]:
+    """Tell how each output depends on the state."""
+    degrees = _degrees(program, "state")
     return [degrees[i] for i in program.outputs]
 
 
@@ -118,6 +124,24 @@ class Dynamics:
     def has_exact_transitions(self) -> bool:
         """Whether the SDE is linear, with coefficients that change only at records."""
         return self.has_linear_sde and not self.sde.reads("time")
+
+    @cached_property
+    def switches(self) -> Program:
+        """Both sides of each comparison in the SDE that flips once, at a time free of the state."""
+        in_state, in_time = _degrees(self.sde, "state"), _degrees(self.sde, "time")
+        sides = [
+            side
+            for i, (name, *operands) in enumerate(self.sde.instructions)
+            if name in ("less", "less_equal") and in_state[i] == CONSTANT
+            if max(in_time[j] for j in operands) == AFFINE
+            for side in operands
+        ]
+        return self.sde.with_outputs(sides)
+
+    @property
+    def extra_steps(self) -> int:
+        """The steps that each interval has beyond its grid's, since a switch splits one."""
+        return len(self.switches.outputs) // 2 if self.scheme == "linearised" else 0
 
     @cached_property
     def influence(self) -> np.ndarray:

@@ -16,6 +16,7 @@ from pymc_sdemem.kernels.layout import (
     KALMAN,
     MEAN_PATH,
     PARTICLES,
+    Columns,
     Filter,
     Lanes,
     Noise,
@@ -33,6 +34,8 @@ MAX_BYTES = 2 * 2**30
 #: Resample when the effective share of the particles falls below this.
 THRESHOLD = 0.6
 TILE_LANES = 128
+#: An SDE that involves time is looked at this often over the longest subject's records.
+MOMENTS = 1000
 #: Roughly what `count_work` counts in a microsecond, on a recent core.
 MICROSECOND = 45_000
 #: A thread pays only for this much work in a run.
@@ -55,9 +58,22 @@ class Problem(NamedTuple):
         return self._replace(dynamics=dynamics, grid=grid)
 
     @property
+    def steps(self) -> np.ndarray:
+        """The steps up to each record, with those that switches in the SDE add."""
+        return self.grid.steps + self.dynamics.extra_steps
+
+    @property
+    def resolution(self) -> float:
+        """The shortest event in time that is sure to be noticed, unless it is a plain switch."""
+        span = np.add.reduceat(
+            self.table[:-1, Columns.of(self.dynamics).gap], self.start[:-1]
+        ).max()
+        return float(span) / MOMENTS if self.dynamics.sde.reads("time") else np.inf
+
+    @property
     def substeps(self) -> int:
         """The most steps in an interval."""
-        return int(self.grid.steps.max())
+        return int(self.steps.max())
 
 
 class Settings(NamedTuple):
@@ -108,7 +124,7 @@ def count_work(problem: Problem, settings: Settings) -> float:
         links = int(dynamics.influence.sum())
         sde *= 1 if dynamics.scheme == "exact" else 3 + 2 * dynamics.noises
         sde += 100 * d if links == d else 30 * links * d
-    steps = float(np.delete(problem.grid.steps, problem.start[:-1]).sum())
+    steps = float(np.delete(problem.steps, problem.start[:-1]).sum())
     steps = max(1.0, steps / max(1, problem.start[-1] - len(problem.start) + 1))
     lengths = np.repeat(np.sort(np.diff(problem.start))[::-1], settings.replicates)
 
@@ -261,8 +277,9 @@ def _make_tile(problem: Problem, settings: Settings) -> Tile:
     shared = {
         "table": problem.table,
         "substeps": problem.substeps,
-        "step_counts": np.r_[problem.grid.steps, 1.0],
+        "step_counts": np.r_[problem.steps, 1.0 + dynamics.extra_steps],
         "gradings": np.r_[problem.grid.grading, 1.0],
+        "longest_step": problem.resolution if settings.method == ADAPTIVE else 0.0,
         "weigh_path": settings.method != MEAN_PATH,
         "defensive_intervals": defence.defensive_intervals(count),
         "step_guide": _aligned(guided * problem.substeps, step_entries, narrow),

@@ -11,7 +11,7 @@ from pymc_sdemem.kernels.matrices import Matrix, Vector
 from pymc_sdemem.kernels.program import Dual, Inputs
 from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.structs import WORD
-from pymc_sdemem.native.vector_math import is_finite
+from pymc_sdemem.native.vector_math import is_finite, maximum, minimum
 
 
 class Information(NamedTuple):
@@ -87,13 +87,39 @@ class Interval:
             self.steps = fields.step_counts.gather(0, row)
             self.substeps = self.has_previous * self.steps.largest()
         self._grading = fields.gradings.gather(0, row) if dynamics.scheme == "linearised" else None
+        #: When the SDE switches, in order. A switch outside the interval is put at its end.
+        self.switch_times = self._find_switches()
+
+    def _find_switches(self) -> Vector:
+        if not self.dynamics.extra_steps:
+            return []
+        first, last = (self.dynamics.switches.run(self._between([], at)) for at in (0.0, self.gap))
+        times: Vector = []
+        for i in range(0, len(first), 2):
+            before, after = first[i] - first[i + 1], last[i] - last[i + 1]
+            share = before / (before - after)
+            time = self.gap * select((share > 0.0) & (share < 1.0), share, 1.0)
+            for j, other in enumerate(times):
+                times[j], time = minimum(other, time), maximum(other, time)
+            times.append(time)
+        return times
 
     def elapsed(self, steps: Value | int) -> Any:
         """Return the time that the first so many steps take."""
         count = steps.to_float() if isinstance(steps, Value) else steps
         if self._grading is None:
             return self.gap / self.steps * count
-        return self.gap * graded(select(self.steps > count, count / self.steps, 1.0), self._grading)
+        own = self.steps - float(self.dynamics.extra_steps)
+
+        def node(number: Any) -> Any:
+            return self.gap * graded(select(own > number, number / own, 1.0), self._grading)
+
+        # The switches are merged into the grid's nodes: this is the next of the two sorted lists.
+        time = node(count)
+        for passed, switch in enumerate(self.switch_times, 1):
+            later = minimum(time, maximum(node(count - passed), switch))
+            time = select(count >= passed, later, time)
+        return time
 
     def _between(self, state: Vector, elapsed: Any) -> Inputs:
         return Inputs(state, [self.begin + elapsed], self.params, self.covariates_before)

@@ -26,6 +26,7 @@ class Lanes(Struct):
     substeps: int  # in an interval, at most
     step_counts: Floats  # by row of the table; see `Grid`
     gradings: Floats
+    longest_step: float  # of an adaptive simulation
     substep: int  # where the coefficients kernel is to evaluate
     weigh_path: float  # 1, or 0 to leave the proposal's density ratio out of the weight
     defensive_intervals: float  # see `defence`

@@ -7,13 +7,13 @@ posterior mean, in posterior standard deviations.
 """
 
 import ctypes
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_sdemem.kernels.advance import coefficients_kernel
 from pymc_sdemem.kernels.factory import Problem, load_kernel
-from pymc_sdemem.kernels.layout import Lanes
+from pymc_sdemem.kernels.layout import Columns, Lanes
 
 #: Each interval gets an equal part of this bound. Most use little of it, and few errors look just
 #: like a change in a parameter, so posterior means move far less than its root.
@@ -21,11 +21,8 @@ BUDGET = 0.1
 #: An error in skewness moves the posterior at random, and so does not add up over intervals.
 SKEWNESS = 0.15
 GRADINGS = (1.0, 3.0, 10.0, 1 / 3, 1 / 10)
-#: Beyond this many steps, an interval keeps the grading that has done best.
+#: Beyond this many steps, an interval tries only equal ones and the grading that has done best.
 MOST_STEPS_TO_GRADE = 8
-#: If the SDE involves time, a grid is compared with two finer ones, of at least these many steps.
-#: Two grids may both miss a pulse, or agree by chance on a wave.
-STEPS_IN_TIME = (32, 47)
 #: Steps that outlast the state's memory all give a normal law, and so agree with each other. Few
 #: steps are therefore also compared with this many, of which the last are very short.
 SKEWNESS_STEPS, SKEWNESS_GRADING = 12, 1 / 10
@@ -53,6 +50,10 @@ class Moments(NamedTuple):
     covariance: np.ndarray
     third: np.ndarray
 
+    def take(self, chosen: np.ndarray) -> "Moments":
+        """Select intervals."""
+        return Moments(*(each[chosen] for each in self))
+
 
 def _root(covariance: np.ndarray) -> np.ndarray:
     """Factor covariances that may be singular."""
@@ -69,7 +70,7 @@ def propagate(problem: Problem, trials: Trials, steps: int, grading: float) -> M
     """Carry the trials' states over their intervals."""
     dynamics, shape = problem.dynamics, trials.state.shape[:2]
     d, k, count = dynamics.states, dynamics.step_noises, shape[0] * shape[1]
-    points = 2 * d if k else 1
+    points, steps = 2 * d if k else 1, steps + dynamics.extra_steps
     used, padding = points * count, -points * count % WIDTH
 
     def by_lane(values: np.ndarray) -> np.ndarray:
@@ -156,20 +157,45 @@ def _shortfall(
     )
 
 
-def _try(
-    problem: Problem,
-    trials: Trials,
-    steps: int,
-    grading: float,
-    skewness: np.ndarray,
-    intervals: int,
-) -> np.ndarray:
-    """Return the shortfall of so many steps."""
-    finer: Any = [2 * steps]
-    if problem.dynamics.sde.reads("time"):
-        finer = np.maximum([2 * steps, 3 * steps + 1], STEPS_IN_TIME).tolist()
-    coarse, *fines = (propagate(problem, trials, count, grading) for count in (steps, *finer))
-    return np.max([_shortfall(coarse, f, skewness, trials, BUDGET / intervals) for f in fines], 0)
+class _Judge:
+    """Finds by what factor some intervals' steps are too few."""
+
+    def __init__(self, problem: Problem, trials: Trials, tolerance: float) -> None:
+        self.problem, self.trials, self.tolerance = problem, trials, tolerance
+        self.skewness = _skewness(propagate(problem, trials, SKEWNESS_STEPS, SKEWNESS_GRADING))
+        # Two grids may both miss a pulse in time, which a scan of the interval does not.
+        self.scan: Moments | None = None
+        if problem.resolution < np.inf:
+            self.scan, other = self._scan(1.0), self._scan(0.7)
+            self.scan_error = _shortfall(
+                other, self.scan, np.nan * self.skewness, trials, tolerance
+            )
+
+    def _scan(self, share: float) -> Moments:
+        gaps = self.problem.table[self.trials.rows, Columns.of(self.problem.dynamics).gap]
+        counts = 4 ** np.ceil(np.log2(np.maximum(gaps / self.problem.resolution, 16)) / 2)
+        parts = [
+            propagate(self.problem, self.trials.take(counts == count), int(share * count), 1.0)
+            for count in np.unique(counts)
+        ]
+        joined = Moments(*map(np.concatenate, zip(*parts, strict=True)))
+        return joined.take(np.argsort(np.argsort(counts, kind="stable")))
+
+    def shortfall(self, chosen: np.ndarray, steps: int, grading: float) -> np.ndarray:
+        trials = self.trials.take(chosen)
+        skewness = self.skewness[chosen] * (1.0 if steps <= MOST_STEPS_TO_GRADE else np.nan)
+        coarse = propagate(self.problem, trials, steps, grading)
+
+        def against(fine: Moments) -> np.ndarray:
+            return _shortfall(coarse, fine, skewness, trials, self.tolerance)
+
+        found = against(propagate(self.problem, trials, 2 * steps, grading))
+        if self.scan is None or found.min() > 1:
+            return found
+        # Two grids may also agree on a wave by chance, so a third is asked.
+        found = np.maximum(found, against(propagate(self.problem, trials, 3 * steps + 1, grading)))
+        missed = against(self.scan.take(chosen))
+        return np.maximum(found, np.where(missed > 2 * self.scan_error[chosen], missed, 0.0))
 
 
 def _counts(most: int) -> list[int]:
@@ -187,18 +213,16 @@ def choose_steps(
     """
     size = len(trials.rows)
     steps, grading, next_try = np.full(size, most + 1), np.ones(size), np.ones(size)
-    skewness = _skewness(propagate(problem, trials, SKEWNESS_STEPS, SKEWNESS_GRADING))
+    judge = _Judge(problem, trials, BUDGET / intervals)
     for count in _counts(most):
         due = np.flatnonzero((steps > most) & (np.minimum(next_try, most) <= count))
         shortfall = np.full((len(GRADINGS), len(due)), np.inf)
-        if count > MOST_STEPS_TO_GRADE:
-            skewness[:] = np.nan
         for found, each in zip(shortfall, GRADINGS, strict=True):
-            is_tried = (grading[due] == each) | (1 < count <= MOST_STEPS_TO_GRADE)
-            if len(tried := due[is_tried]):
-                found[is_tried] = _try(
-                    problem, trials.take(tried), count, each, skewness[tried], intervals
-                )
+            is_tried = (grading[due] == each) | (
+                count > 1 and (count <= MOST_STEPS_TO_GRADE or each == 1)
+            )
+            if is_tried.any():
+                found[is_tried] = judge.shortfall(due[is_tried], count, each)
         best = shortfall.min(0)
         grading[due] = np.where(best < np.inf, np.take(GRADINGS, shortfall.argmin(0)), grading[due])
         steps[due[best <= 1]], next_try[due] = count, count * np.minimum(0.8 * best, 2)

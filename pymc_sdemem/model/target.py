@@ -65,6 +65,8 @@ class Target:
         self.owned = np.array([variable in own for variable in variables])[self.variable_of]
 
         self.start = self.ravel(point)
+        #: A position in the posterior, if a pilot run has found one.
+        self.landmark: np.ndarray | None = None
         self.is_discrete = np.array(["float" not in v.dtype for v in variables])[self.variable_of]
 
         inputs = {plain_like(v): shape for v, shape in zip(variables, self.shapes, strict=True)}
@@ -159,6 +161,12 @@ class Target:
         One is an unrolled kernel and the other a Numba function; the one not in use is zero.
         """
         return self.compiled.unrolled, self.compiled.function
+
+    def with_cohorts(self, cohorts: list[Cohort]) -> "Target":
+        """Return the target with other data or grids, and the same compiled prior."""
+        target = object.__new__(Target)
+        vars(target).update(vars(self), cohorts=cohorts, compiled=self.compiled)
+        return target
 
     def use_grids(self, grids: Sequence[Grid]) -> None:
         """Put each likelihood on a grid."""

@@ -57,7 +57,8 @@ class GridWatch:
         self._problems = {}
         return (
             f"The time steps are too long: {fault}. Run check_substeps on the result. Leave "
-            "`substeps` out to fit the SDE itself, or if it was left out, give a small `max_step`."
+            "`substeps` out to fit the SDE itself, or if it was left out, give the variables an "
+            "`initval` in the posterior."
         )
 
     def _find_fault(self, kept: list[tuple[np.ndarray, np.ndarray]]) -> str | None:

@@ -6,6 +6,7 @@ depends on the model and its starting point alone.
 """
 
 import contextlib
+import warnings
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -18,10 +19,10 @@ from pymc_sdemem.kernels.layout import KALMAN
 from pymc_sdemem.model.grid_choice import MOST_STEPS, with_chosen_grid, with_rough_grid
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.prior import Prior, evaluate_prior
-from pymc_sdemem.moves.state import State
+from pymc_sdemem.moves.state import State, total_logp
 from pymc_sdemem.warmup.rates import sweep_work
 from pymc_sdemem.warmup.schedule import WarmUp
-from pymc_sdemem.warmup.search import Search
+from pymc_sdemem.warmup.search import Search, negligible_drop
 
 #: After its search, the pilot runs for about this much work, but within these numbers of sweeps.
 WORK, LEAST_SWEEPS, MOST_SWEEPS = 2e6 * MICROSECOND, 24, 200
@@ -30,6 +31,8 @@ SEARCHES = (32, 128, 512, MOST_STEPS)
 #: The grid is chosen for this many draws, or for fewer if there are over so many records to try.
 DRAWS, MOST_TRIALS = 12, 200_000
 PARTICLES = 8
+#: Further starts move each variable by up to this. One costs about this many sweeps.
+OTHER_STARTS, SPREAD, SWEEPS_OF_A_CLIMB = 3, 3.0, 300
 
 
 class _KalmanSampler(CWPMSampler):
@@ -64,28 +67,54 @@ def _search(target: Target, position: np.ndarray) -> WarmUp | None:
     return None
 
 
-def run_pilot(target: Target) -> None:
-    """Settle those of a target's grids that are left to choose."""
-    if all(cohort.grid.scheme != "linearised" for cohort in target.cohorts):
-        return
-    position, whole, warm_up = target.start, target.cohorts, None
+def _climb(target: Target, position: np.ndarray) -> WarmUp | None:
+    """Search from a position, and again on grids that suit where each search has led."""
+    whole = target.cohorts
     for number, most in enumerate(SEARCHES):
-        pairs = zip(target.cohorts, _parameters(target, position), strict=True)
+        pairs = zip(whole, _parameters(target, position), strict=True)
         rough = [with_rough_grid(cohort, params, most) for cohort, params in pairs]
-        target.cohorts = rough
-        warm_up = _search(target, position)
-        target.cohorts = [each.on(own.grid) for each, own in zip(whole, rough, strict=True)]
-        if warm_up is None:  # The chains try harder, and then say what is wrong.
-            return
+        if (warm_up := _search(target.with_cohorts(rough), position)) is None:
+            return None
         position = warm_up.sampler.state.position
         if number and all(a.panel is b.panel for a, b in zip(whole, rough, strict=True)):
             break
-    assert warm_up
-    sampler, positions = warm_up.sampler, []
+    return warm_up
+
+
+def _find_modes(target: Target) -> list[WarmUp]:
+    """Climb from the initial point, and from others if that is cheap. Keep the best, best first."""
+    rng, found = np.random.default_rng(0), [_climb(target, target.start)]
+    work = sweep_work(found[0].sampler, found[0].sampler.plan) if found[0] else 0.0
+    for _ in range(OTHER_STARTS if work * SWEEPS_OF_A_CLIMB * OTHER_STARTS < WORK else 0):
+        jitter = rng.uniform(-SPREAD, SPREAD, len(target.names))[target.variable_of]
+        found.append(_climb(target, target.start + jitter * target.owned))
+    heights = {each: total_logp(each.sampler.state) for each in found if each}
+    least = max(heights.values(), default=0.0) - negligible_drop(target)
+    return sorted((each for each in heights if heights[each] >= least), key=heights.__getitem__)[
+        ::-1
+    ]
+
+
+def run_pilot(target: Target) -> None:
+    """Settle those of a target's grids that are left to choose, and give it a landmark."""
+    if all(cohort.grid.scheme != "linearised" for cohort in target.cohorts):
+        return
+    if not (modes := _find_modes(target)):
+        warnings.warn(
+            "The likelihood is zero at the model's initial point, so the time steps are chosen "
+            "blindly. Give the variables an `initval` nearer the data.",
+            UserWarning,
+            stacklevel=4,
+        )
+        choose_grids(target, target.start[None])
+        return
+    sampler, positions = modes[0].sampler, []
     affordable = WORK / sweep_work(sampler, sampler.plan)
     for _ in range(int(np.clip(affordable, LEAST_SWEEPS, MOST_SWEEPS))):
-        warm_up.iterate()
+        modes[0].iterate()
         positions.append(sampler.state.position.copy())
-    draws = min(DRAWS, 1 + MOST_TRIALS // sum(len(each.records.time) for each in whole))
+    draws = min(DRAWS, 1 + MOST_TRIALS // sum(len(each.records.time) for each in target.cohorts))
     kept = np.linspace(len(positions) - 1, len(positions) // 4, draws).astype(int)
-    choose_grids(target, np.array(positions)[kept])
+    others = [each.sampler.state.position for each in modes[1:]]
+    choose_grids(target, np.array([*np.array(positions)[kept], *others, *others]))
+    target.landmark = positions[-1]

@@ -86,6 +86,7 @@ class WarmUp:
             search.run_round()
             # Far from the posterior a noisy filter gets stuck, so it is tuned on the way.
             if search.rounds % 8 == 0:
+                search.catch_up()
                 _replan(pilot, pilot.plan, pilot.state.position[None].copy())
             if search.is_done:
                 self._end_search(search)

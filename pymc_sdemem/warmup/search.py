@@ -14,8 +14,10 @@ import numpy as np
 from pymc_sdemem.algorithms.base import Sampler
 from pymc_sdemem.algorithms.cwpm import CWPMSampler
 from pymc_sdemem.algorithms.options import CORRELATIONS, Options
+from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.blocks import CARRYING, PLAIN
 from pymc_sdemem.moves.laplace import can_fit
+from pymc_sdemem.moves.noise import estimate_afresh
 from pymc_sdemem.moves.prior import evaluate_prior
 from pymc_sdemem.moves.random import uniform
 from pymc_sdemem.moves.saving import load, save
@@ -28,6 +30,11 @@ from pymc_sdemem.warmup.covariances import anchor_at_fit, place_anchor
 LEAST_ROUNDS, MOST_ROUNDS = 12, 150
 #: The search ends when this many rounds have gained no more than chance would.
 QUIET_ROUNDS = 4
+
+
+def negligible_drop(target: Target) -> float:
+    """Return a loss of log density beyond which a position is nowhere near the posterior."""
+    return 30.0 + 2.0 * target.owned.sum()
 
 
 class Search:
@@ -53,6 +60,24 @@ class Search:
         """Whether the log density has stopped rising."""
         is_quiet = float(self.gains.sum()) < 2 + len(self.steps)
         return self.rounds >= MOST_ROUNDS or (self.rounds >= LEAST_ROUNDS and is_quiet)
+
+    def catch_up(self) -> None:
+        """Go to the target's landmark, if the search is still far below that.
+
+        The grid was made for the posterior, and may have false peaks elsewhere. A chain that has
+        found a mode of similar height stays there.
+        """
+        pilot, target = self.pilot, self.pilot.target
+        if target.landmark is None:
+            return
+        there = pilot.state.blank()
+        copy_state(there, pilot.state)
+        there.position[target.owned], there.is_fitted = target.landmark[target.owned], False
+        estimate_afresh(pilot.estimator, there, pilot.runtime.rng)
+        if (gain := total_logp(there) - total_logp(pilot.state)) > negligible_drop(target):
+            copy_state(pilot.state, there)
+            self.begin()
+            self.gains[(self.rounds - 1) % QUIET_ROUNDS] = gain
 
     def run_round(self) -> None:
         """Move the subjects, and then each shared coordinate."""

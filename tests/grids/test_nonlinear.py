@@ -183,3 +183,49 @@ def test_an_sde_that_needs_too_many_steps_is_refused_with_the_interval():
         )
         with pytest.raises(ValueError, match="2,048 steps for subject 'b' from time 0 to 450"):
             sd.CWPM()
+
+
+def pulse_model(sde, y, x0=0.0, **params):
+    frame = pd.DataFrame({"subject": 1, "time": [0.0, 24.0], "y": [np.nan, y]})
+    with pm.Model() as model:
+        params = {name: pm.Normal(name, centre) for name, centre in params.items()}
+        sd.SDEMEMLikelihood("y", sde=sde, data=panel_of(frame), x0=x0, params=params, sigma=0.1)
+    return model
+
+
+@pytest.mark.parametrize("lag", [-0.1, 0.0, 3.3, 17.01, 23.9])
+def test_a_switch_at_a_time_that_is_a_parameter_splits_a_step_exactly(lag):
+    def sde(x, t, lag):
+        return pm.math.switch((t > lag) & (t < lag + 0.25), 40.0, 0.0) - 0.1 * x, 0.01
+
+    begin, end = np.clip([lag, lag + 0.25], 0, 24)
+    mean = 400 * (np.exp(-0.1 * (24 - end)) - np.exp(-0.1 * (24 - begin)))
+    spread, model = np.sqrt(1e-4 * (1 - np.exp(-4.8)) / 0.2), pulse_model(sde, 2.0, lag=5)
+    exact = stats.norm.logpdf(2.0, mean, np.hypot(spread, 0.1))
+    np.testing.assert_allclose(estimate(model, "guided", 1, 2, {"lag": lag}), exact, rtol=1e-8)
+    draws = xr.Dataset({"lag": (("chain", "draw"), np.full((1, 50), lag))})
+    x = sd.predict(draws, model=model, progressbar=False, random_seed=1)["x"].values[0, :, 1]
+    assert_mean(x, mean)
+
+
+def test_a_narrow_smooth_pulse_is_not_missed():
+    model = pulse_model(lambda t: (20 * pm.math.exp(-(((t - 9.07) / 0.05) ** 2)), 0.0), np.pi**0.5)
+    assert estimate(model, "guided", 1, 1).item() == pytest.approx(
+        stats.norm.logpdf(0, 0, 0.1), abs=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("sde", "x0", "mean"),
+    [
+        (lambda x, t: (t * pm.math.exp(-t), 0.1 * x), 0.0, 1.0),
+        (lambda x: (-pm.math.sqrt(pm.math.maximum(x, 0)), 0.0), 4.0, 0.0),
+        (lambda x: (30 * (1 - x), 4 * pm.math.sqrt(x)), 1.0, 1.0),
+    ],
+    ids=["leaving zero", "reaching zero", "passing near zero"],
+)
+def test_simulation_gets_past_a_boundary(sde, x0, mean):
+    draws = xr.Dataset(coords={"chain": [0], "draw": range(60)})
+    options = {"model": pulse_model(sde, 1.0, x0), "progressbar": False, "random_seed": 1}
+    x = sd.predict(draws, **options)["x"].values[0, :, 1]
+    assert abs(x.mean() - mean) <= MOST_ERRORS * x.std() / np.sqrt(len(x)) + 1e-6
