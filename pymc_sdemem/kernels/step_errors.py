@@ -17,7 +17,7 @@ from pymc_sdemem.kernels.layout import Columns, Lanes
 
 #: Each interval gets an equal part of this bound. Most use little of it, and few errors look just
 #: like a change in a parameter, so posterior means move far less than its root.
-BUDGET = 0.1
+BUDGET = 0.04
 #: An error in skewness moves the posterior at random, and so does not add up over intervals.
 SKEWNESS = 0.15
 GRADINGS = (1.0, 3.0, 10.0, 1 / 3, 1 / 10)

@@ -31,8 +31,9 @@ SEARCHES = (32, 128, 512, MOST_STEPS)
 #: The grid is chosen for this many draws, or for fewer if there are over so many records to try.
 DRAWS, MOST_TRIALS = 12, 200_000
 PARTICLES = 8
-#: Further starts move each variable by up to this. One costs about this many sweeps.
-OTHER_STARTS, SPREAD, SWEEPS_OF_A_CLIMB = 3, 3.0, 300
+#: Further starts are these shares of the initial point, which a vague prior puts far out, with each
+#: variable moved by up to the spread. One costs about so many sweeps.
+OTHER_STARTS, SPREAD, SWEEPS_OF_A_CLIMB = (1.0, 0.5, 0.0), 2.0, 300
 
 
 class _KalmanSampler(CWPMSampler):
@@ -85,9 +86,11 @@ def _find_modes(target: Target) -> list[WarmUp]:
     """Climb from the initial point, and from others if that is cheap. Keep the best, best first."""
     rng, found = np.random.default_rng(0), [_climb(target, target.start)]
     work = sweep_work(found[0].sampler, found[0].sampler.plan) if found[0] else 0.0
-    for _ in range(OTHER_STARTS if work * SWEEPS_OF_A_CLIMB * OTHER_STARTS < WORK else 0):
+    for share in OTHER_STARTS[: int(WORK / (SWEEPS_OF_A_CLIMB * work + 1))]:
         jitter = rng.uniform(-SPREAD, SPREAD, len(target.names))[target.variable_of]
-        found.append(_climb(target, target.start + jitter * target.owned))
+        found.append(
+            _climb(target, np.where(target.owned, share * target.start + jitter, target.start))
+        )
     heights = {each: total_logp(each.sampler.state) for each in found if each}
     least = max(heights.values(), default=0.0) - negligible_drop(target)
     return sorted((each for each in heights if heights[each] >= least), key=heights.__getitem__)[

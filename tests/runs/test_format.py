@@ -205,5 +205,7 @@ def test_the_record_keeps_its_names(tmp_path):
     assert fields.keys() == {"rng", "tune", "snapshot"}
     assert snapshot.keys() == {"position", "noise", "progress", "tuning"}
     assert snapshot["progress"].keys() == {"warm_up_iterations", "draws", "draws_unmoved"}
-    noise = "keys buffers stored_normals stored_uniforms effect_uniforms chosen_draws"
+    noise = (
+        "keys buffers stored_normals stored_uniforms stored_choices effect_uniforms chosen_draws"
+    )
     assert snapshot["noise"].keys() == set(noise.split())
