@@ -128,6 +128,22 @@ def test_the_noise_stored_around_a_path_gives_the_same_estimate_again(proposal, 
         np.testing.assert_allclose(filter.loglik, around_path)
 
 
+def test_the_noise_drawn_given_a_proposed_path_has_its_own_distribution():
+    """Proposing a path from noise, and then noise from the path, must lead back to the start."""
+    problem = brownian(CASES["student"][0], OUTLIERS[:1] * 4000)["y"].owner.op.cohort.problem
+    filter = make_filter(problem, Settings("guided", 1, paths=True, stores_noise=True))
+    filter.params[0, 0], filter.draw_path, filter.noise.target[:] = GAMMA, True, 0
+    rng = np.random.default_rng(0)
+    for filter.conditional in False, True:
+        filter.noise.key[:] = rng.integers(2**62, size=4000)
+        run_filter(filter)
+    choices = filter.stored_choices[0].reshape(4000, -1)[:, 1:]
+    normals = filter.stored_normals[0].reshape(4000, len(TIMES), -1)[:, 1:]
+    assert_mean(choices, 0.5)
+    assert_mean(normals, 0)
+    assert_mean(normals**2, 1)
+
+
 def test_paths_weigh_both_readings_of_a_doubtful_value():
     observe, density, series = CASES["student"]
     with brownian(observe, series, lambda: pm.LogNormal("gamma")):
