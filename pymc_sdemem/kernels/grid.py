@@ -18,6 +18,12 @@ def graded(share: Any, grading: Any) -> Any:
     return share / (share + grading * (1.0 - share))
 
 
+def finer_steps(steps: Any, grading: Any, factor: int) -> Any:
+    """Return the number of steps whose longest is shorter by a factor than that of `steps`."""
+    excess = np.round(np.maximum(grading, 1 / grading)).astype(int) - 1
+    return factor * steps + (factor - 1) * excess
+
+
 class Grid(NamedTuple):
     """A scheme and, for the interval up to each record, its number of steps and their grading."""
 
@@ -46,8 +52,8 @@ class Grid(NamedTuple):
         return self.scheme == "linearised" or bool(np.ptp(self.steps))
 
     def refined(self, factor: int) -> "Grid":
-        """Cut each step into several."""
-        return self._replace(steps=factor * self.steps)
+        """Make every step shorter by at least a factor."""
+        return self._replace(steps=finer_steps(self.steps, self.grading, factor))
 
     def coarsened(self, most: float) -> "Grid":
         """Allow each interval at most so many steps."""

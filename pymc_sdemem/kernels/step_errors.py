@@ -1,7 +1,7 @@
 """How wrong a grid is over each interval, and the coarsest one that is right enough.
 
 From a given state, the first three moments of the chain are carried over an interval by sigma
-points. The difference from a chain with twice the steps is measured in units of what the data can
+points. The difference from a chain with steps half as long is measured in units of what the data can
 tell apart. Those differences, squared and added over the study, bound the squared shift of any
 posterior mean, in posterior standard deviations.
 """
@@ -13,13 +13,14 @@ import numpy as np
 
 from pymc_sdemem.kernels.advance import coefficients_kernel
 from pymc_sdemem.kernels.factory import Problem, load_kernel
+from pymc_sdemem.kernels.grid import finer_steps
 from pymc_sdemem.kernels.layout import Columns, Lanes
 
 #: Each interval gets an equal part of this bound. Most use little of it, and few errors look just
 #: like a change in a parameter, so posterior means move far less than its root.
-BUDGET = 0.04
+BUDGET = 0.01
 #: An error in skewness moves the posterior at random, and so does not add up over intervals.
-SKEWNESS = 0.15
+SKEWNESS = 0.1
 GRADINGS = (1.0, 3.0, 10.0, 1 / 3, 1 / 10)
 #: Beyond this many steps, an interval tries only equal ones and the grading that has done best.
 MOST_STEPS_TO_GRADE = 8
@@ -141,7 +142,7 @@ def _shortfall(
 ) -> np.ndarray:
     """Estimate, for each interval, by what factor its steps are too few.
 
-    Doubling the steps removes 3/4 of an error in the mean or covariance, and half of one in
+    Halving the steps removes 3/4 of an error in the mean or covariance, and half of one in
     skewness. `skewness` is a second opinion on that, or NaN.
     """
     weight = _weight(fine.covariance, trials.precision)
@@ -189,11 +190,12 @@ class _Judge:
         def against(fine: Moments) -> np.ndarray:
             return _shortfall(coarse, fine, skewness, trials, self.tolerance)
 
-        found = against(propagate(self.problem, trials, 2 * steps, grading))
+        finer = int(finer_steps(steps, grading, 2))
+        found = against(propagate(self.problem, trials, finer, grading))
         if self.scan is None or found.min() > 1:
             return found
         # Two grids may also agree on a wave by chance, so a third is asked.
-        found = np.maximum(found, against(propagate(self.problem, trials, 3 * steps + 1, grading)))
+        found = np.maximum(found, against(propagate(self.problem, trials, finer + steps + 1, grading)))
         missed = against(self.scan.take(chosen))
         return np.maximum(found, np.where(missed > 2 * self.scan_error[chosen], missed, 0.0))
 

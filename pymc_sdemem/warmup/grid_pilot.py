@@ -30,6 +30,8 @@ WORK, LEAST_SWEEPS, MOST_SWEEPS = 2e6 * MICROSECOND, 24, 200
 SEARCHES = (32, 128, 512, MOST_STEPS)
 #: The grid is chosen for this many draws, or for fewer if there are over so many records to try.
 DRAWS, MOST_TRIALS = 12, 200_000
+#: Every other draw is moved this many times as far from the mean, since a short run is too narrow.
+STRETCH = 2.0
 PARTICLES = 8
 #: Further starts are these shares of the initial point, which a vague prior puts far out, with each
 #: variable moved by up to the spread. One costs about so many sweeps.
@@ -118,6 +120,8 @@ def run_pilot(target: Target) -> None:
         positions.append(sampler.state.position.copy())
     draws = min(DRAWS, 1 + MOST_TRIALS // sum(len(each.records.time) for each in target.cohorts))
     kept = np.linspace(len(positions) - 1, len(positions) // 4, draws).astype(int)
+    trials, centre = np.array(positions)[kept], np.mean(positions[len(positions) // 4 :], 0)
+    trials[1::2] += (STRETCH - 1) * (trials[1::2] - centre)
     others = [each.sampler.state.position for each in modes[1:]]
-    choose_grids(target, np.array([*np.array(positions)[kept], *others, *others]))
+    choose_grids(target, np.array([*trials, *others, *others]))
     target.landmark = positions[-1]

@@ -62,7 +62,7 @@ def compare(seed, with_numba, monkeypatch):
     terms = [x.copy() if reaches.has_shape(x) else x.sum() for group in groups for x in group]
     found = reaches(terms)
     graph = Subgraph(inputs, {term: each.shape for term, each in zip(terms, found, strict=True)})
-    prior = compile_prior(graph, points, ["the potential"] * graph.results)
+    prior = compile_prior(graph, points, ["the potential"] * max(1, graph.results))
     values = np.array([prior.run(point) for point in points])
     first = sum(each.size for each in found[: len(groups[0])])
     excused += assert_agrees(np.c_[values[:, :first].sum(1), values[:, first:].sum(1)], "prior")
