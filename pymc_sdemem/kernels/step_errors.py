@@ -195,7 +195,9 @@ class _Judge:
         if self.scan is None or found.min() > 1:
             return found
         # Two grids may also agree on a wave by chance, so a third is asked.
-        found = np.maximum(found, against(propagate(self.problem, trials, finer + steps + 1, grading)))
+        found = np.maximum(
+            found, against(propagate(self.problem, trials, finer + steps + 1, grading))
+        )
         missed = against(self.scan.take(chosen))
         return np.maximum(found, np.where(missed > 2 * self.scan_error[chosen], missed, 0.0))
 

@@ -28,10 +28,12 @@ from pymc_sdemem.warmup.search import Search, negligible_drop
 WORK, LEAST_SWEEPS, MOST_SWEEPS = 2e6 * MICROSECOND, 24, 200
 #: The most steps in each of the searches. The last two run only while data are still left out.
 SEARCHES = (32, 128, 512, MOST_STEPS)
+#: A search of a large study has fewer: about this many in all, but at least this many an interval.
+STEPS_IN_ALL, LEAST_STEPS = 16_384, 8
 #: The grid is chosen for this many draws, or for fewer if there are over so many records to try.
 DRAWS, MOST_TRIALS = 12, 200_000
 #: Every other draw is moved this many times as far from the mean, since a short run is too narrow.
-STRETCH = 2.0
+STRETCH = 1.5
 PARTICLES = 8
 #: Further starts are these shares of the initial point, which a vague prior puts far out, with each
 #: variable moved by up to the spread. One costs about so many sweeps.
@@ -72,32 +74,54 @@ def _search(target: Target, position: np.ndarray) -> WarmUp | None:
 
 def _climb(target: Target, position: np.ndarray) -> WarmUp | None:
     """Search from a position, and again on grids that suit where each search has led."""
-    whole = target.cohorts
+    affordable = max(LEAST_STEPS, STEPS_IN_ALL // _count_records(target))
     for number, most in enumerate(SEARCHES):
-        pairs = zip(whole, _parameters(target, position), strict=True)
-        rough = [with_rough_grid(cohort, params, most) for cohort, params in pairs]
+        pairs = zip(target.cohorts, _parameters(target, position), strict=True)
+        rough = [with_rough_grid(cohort, params, min(most, affordable)) for cohort, params in pairs]
         if (warm_up := _search(target.with_cohorts(rough), position)) is None:
             return None
         position = warm_up.sampler.state.position
-        if number and all(a.panel is b.panel for a, b in zip(whole, rough, strict=True)):
+        if number and _saw_all_data(warm_up, target):
             break
     return warm_up
 
 
+def _count_records(target: Target) -> int:
+    return sum(len(cohort.records.time) for cohort in target.cohorts)
+
+
+def _saw_all_data(warm_up: WarmUp, target: Target) -> bool:
+    pairs = zip(warm_up.sampler.target.cohorts, target.cohorts, strict=True)
+    return all(seen.panel is whole.panel for seen, whole in pairs)
+
+
+def _height(warm_up: WarmUp) -> float:
+    return total_logp(warm_up.sampler.state)
+
+
 def _find_modes(target: Target) -> list[WarmUp]:
-    """Climb from the initial point, and from others if that is cheap. Keep the best, best first."""
-    rng, found = np.random.default_rng(0), [_climb(target, target.start)]
-    work = sweep_work(found[0].sampler, found[0].sampler.plan) if found[0] else 0.0
-    for share in OTHER_STARTS[: int(WORK / (SWEEPS_OF_A_CLIMB * work + 1))]:
+    """Climb from the initial point, and from others if that is cheap or has failed.
+
+    Return those that end high enough to matter, the best first.
+    """
+    rng, first = np.random.default_rng(0), _climb(target, target.start)
+    modes = [first] if first and _saw_all_data(first, target) else []
+    for share in OTHER_STARTS:
         jitter = rng.uniform(-SPREAD, SPREAD, len(target.names))[target.variable_of]
-        found.append(
-            _climb(target, np.where(target.owned, share * target.start + jitter, target.start))
-        )
-    heights = {each: total_logp(each.sampler.state) for each in found if each}
-    least = max(heights.values(), default=0.0) - negligible_drop(target)
-    return sorted((each for each in heights if heights[each] >= least), key=heights.__getitem__)[
-        ::-1
-    ]
+        position = np.where(target.owned, share * target.start + jitter, target.start)
+        if modes:  # A search on the grid at hand shows cheaply whether a climb is worthwhile.
+            known = modes[0].sampler
+            if sweep_work(known, known.plan) * SWEEPS_OF_A_CLIMB > WORK:
+                break
+            trial = _search(known.target, position)
+            if not trial or _height(trial) < _height(modes[0]) - negligible_drop(target):
+                continue
+            position = trial.sampler.state.position
+        if (found := _climb(target, position)) and _saw_all_data(found, target):
+            modes = sorted([*modes, found], key=_height, reverse=True)
+    if not modes:
+        return [first] if first else []
+    return [each for each in modes if _height(each) >= _height(modes[0]) - negligible_drop(target)]
 
 
 def run_pilot(target: Target) -> None:
@@ -118,7 +142,7 @@ def run_pilot(target: Target) -> None:
     for _ in range(int(np.clip(affordable, LEAST_SWEEPS, MOST_SWEEPS))):
         modes[0].iterate()
         positions.append(sampler.state.position.copy())
-    draws = min(DRAWS, 1 + MOST_TRIALS // sum(len(each.records.time) for each in target.cohorts))
+    draws = min(DRAWS, 1 + MOST_TRIALS // _count_records(target))
     kept = np.linspace(len(positions) - 1, len(positions) // 4, draws).astype(int)
     trials, centre = np.array(positions)[kept], np.mean(positions[len(positions) // 4 :], 0)
     trials[1::2] += (STRETCH - 1) * (trials[1::2] - centre)
