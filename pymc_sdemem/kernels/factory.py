@@ -54,7 +54,9 @@ class Problem(NamedTuple):
 
     def on(self, grid: Grid) -> "Problem":
         """Return the problem on a grid."""
-        dynamics = replace(self.dynamics, scheme=grid.scheme, is_ragged=grid.is_ragged)
+        dynamics = self.dynamics
+        if (dynamics.scheme, dynamics.is_ragged) != (grid.scheme, grid.is_ragged):
+            dynamics = replace(dynamics, scheme=grid.scheme, is_ragged=grid.is_ragged)
         return self._replace(dynamics=dynamics, grid=grid)
 
     @property

@@ -34,6 +34,7 @@ class GridWatch:
         problems = enumerate(sampler.target.problems)
         self._problems = {i: each for i, each in problems if each.grid.scheme != "exact"}
         self._check_work = sum(Refinement.work(p, self._settings) for p in self._problems.values())
+        self._point = State(sampler.target)
         self._kept: list[tuple[np.ndarray, np.ndarray]] = []
 
     def note(self, draws: int) -> str | None:
@@ -42,13 +43,13 @@ class GridWatch:
             return None
         due = FIRST_CHECK * 10 ** max(0, math.ceil(math.log10(draws / FIRST_CHECK) - 1e-9))
         allowed = max(LEAST_WORK, SHARE_OF_WORK * due * self._draw_work) / self._check_work
-        wanted = int(np.clip(allowed, LEAST_DRAWS if due > FIRST_CHECK else 0, MOST_DRAWS))
+        wanted = int(min(max(allowed, LEAST_DRAWS if due > FIRST_CHECK else 0), MOST_DRAWS))
         if wanted >= LEAST_DRAWS and draws % max(1, due // wanted) == 0:
             # An algorithm that integrates effects out keeps no filter parameters in its state.
-            point = State(self._sampler.target)
+            point = self._point
             point.position[:] = self._sampler.state.position
             evaluate_prior(self._sampler.estimator.prior, point)
-            self._kept.append((point.position[self._sampler.roles.shared], point.params))
+            self._kept.append((point.position[self._sampler.roles.shared], point.params.copy()))
         if draws < due:
             return None
         kept, self._kept = self._kept, []

@@ -78,7 +78,11 @@ def exact_posterior(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "step"), [("geometric", sd.CWPM), *(("square root", step) for step in STEPS)]
+    ("name", "step"),
+    [
+        pytest.param("geometric", sd.CWPM, marks=pytest.mark.slow),
+        *(("square root", step) for step in STEPS),
+    ],
 )
 def test_the_posterior_is_the_sdes(name, step):
     model, (mean, spread) = model_of(name), exact_posterior(name)

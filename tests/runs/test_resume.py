@@ -48,8 +48,13 @@ def start_until(saves, case, folder, **options):
 
 
 @needs_fork
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("kills", [4, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("case", "kills"),
+    [
+        *((case, 4) for case in ("walk", "CWPM with NUTS", "MPM")),
+        *(pytest.param(case, 30, marks=pytest.mark.slow) for case in CASES),
+    ],
+)
 def test_sigkill_at_random_moments(tmp_path, case, kills):
     expected = uninterrupted(case)
     rng = np.random.default_rng()
