@@ -1,8 +1,8 @@
 """How wrong a grid is over each interval, and the coarsest one that is right enough.
 
 From a given state, the first three moments of the chain are carried over an interval by sigma
-points. The difference from a chain with steps half as long is measured in units of what the data can
-tell apart. Those differences, squared and added over the study, bound the squared shift of any
+points. The difference from a chain with steps half as long is measured in units of what the data
+can tell apart. Those differences, squared and added over the study, bound the squared shift of any
 posterior mean, in posterior standard deviations.
 """
 

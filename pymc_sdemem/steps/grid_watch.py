@@ -67,9 +67,10 @@ class GridWatch:
         for i, problem in self._problems.items():
             draws = [target.split_params(params)[i] for _, params in kept]
             try:
-                comparison = Refinement(problem, self._settings).compare(draws, rng)
+                refinement = Refinement(problem, self._settings)
             except ValueError:  # The finer filter would pass the limit on memory.
                 continue
+            comparison = refinement.compare(draws, rng)
             for subject in comparison.cut_off_subjects()[:1]:
                 label = target.cohorts[i].panel.subjects.tolist()[subject]
                 return f"for subject {label!r} they rule out parameters that the data allow"
