@@ -13,3 +13,8 @@ if not hasattr(xarray, "DataTree"):
     from xarray.core.datatree import DataTree
 
     xarray.DataTree = DataTree
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the docs, whose long pages would otherwise leave one worker alone at the end."""
+    items.sort(key=lambda item: item.path.name != "test_docs.py")

@@ -174,7 +174,10 @@ def test_a_fit_records_one_grid_and_its_analyses_use_it(tmp_path):
     assert not recorded.equals(loglik())
 
 
-def test_an_sde_that_needs_too_many_steps_is_refused_with_the_interval():
+def test_an_sde_that_needs_too_many_steps_is_refused_with_the_interval(monkeypatch):
+    # A lower limit is reached sooner.
+    monkeypatch.setattr("pymc_sdemem.model.grid_choice.MOST_STEPS", 64)
+    monkeypatch.setattr("pymc_sdemem.warmup.grid_pilot.SEARCHES", (32, 64))
     frame = pd.DataFrame({"subject": ["a", "a", "b", "b"], "time": [0, 0.01, 0, 450], "y": 0.0})
     with pm.Model():
         sd.SDEMEMLikelihood(
@@ -185,7 +188,7 @@ def test_an_sde_that_needs_too_many_steps_is_refused_with_the_interval():
             params={"size": pm.Normal("size", 1, 0.01)},
             sigma=0.01,
         )
-        with pytest.raises(ValueError, match="2,048 steps for subject 'b' from time 0 to 450"):
+        with pytest.raises(ValueError, match="64 steps for subject 'b' from time 0 to 450"):
             sd.CWPM()
 
 

@@ -21,7 +21,7 @@ from tests.runs.cases import (
 from tests.runs.walk import Walk
 
 distributed = pytest.importorskip("distributed")
-QUICK = ("walk", "CWPM with NUTS")
+QUICK = ["CWPM with NUTS"]
 pytestmark = pytest.mark.usefixtures("no_compilation")
 
 

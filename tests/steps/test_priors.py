@@ -96,8 +96,9 @@ CASES = [
 
 
 def marks_for(prior):
-    """Keep each reference in one process. One of them takes NUTS minutes."""
-    slow = [pytest.mark.slow] if prior is centred_and_correlated else []
+    """Keep each reference in one process. The correlated ones take NUTS longest."""
+    is_correlated = prior in (centred_and_correlated, non_centred_and_correlated)
+    slow = [pytest.mark.slow] if is_correlated else []
     return [pytest.mark.xdist_group(prior.__name__), *slow]
 
 
