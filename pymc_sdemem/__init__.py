@@ -11,9 +11,11 @@ from pymc_sdemem.analysis.paths import sample_paths
 from pymc_sdemem.analysis.plots import plot_filter_health, plot_panel, plot_paths, plot_vpc
 from pymc_sdemem.analysis.prediction import predict
 from pymc_sdemem.data import Panel, read_table
+from pymc_sdemem.model.arguments import Shared
 from pymc_sdemem.model.likelihood import SDEMEMLikelihood
 from pymc_sdemem.runs import CheckpointError, sample
 from pymc_sdemem.steps import CWPM, IAPM, MPM, PMMH, ParticleGibbs
+from pymc_sdemem.tracing.coefficients import Covariance
 
 try:
     __version__ = version("pymc-sdemem")
@@ -26,9 +28,11 @@ __all__ = [
     "MPM",
     "PMMH",
     "CheckpointError",
+    "Covariance",
     "Panel",
     "ParticleGibbs",
     "SDEMEMLikelihood",
+    "Shared",
     "check_substeps",
     "compute_log_likelihood",
     "estimate_loglik",

@@ -12,9 +12,12 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.data.columns import show
+from pymc_sdemem.data.records import subject_of_records
 from pymc_sdemem.data.subjects import as_series, is_default
-from pymc_sdemem.model.axes import Labelling, value_of
-from pymc_sdemem.model.cohort import start_times, starting_at
+from pymc_sdemem.model.arguments import scalar_row
+from pymc_sdemem.model.axes import Labelling
+from pymc_sdemem.model.onset import is_first, is_parameter, start_times, starting_at
+from pymc_sdemem.model.tensors import value_of
 from pymc_sdemem.model.variable import cohort_of, params_of
 
 #: Covariates agree to within this share, which allows for single precision.
@@ -41,6 +44,19 @@ def _agrees(design: History, study: History) -> bool:
     return all(is_close(values[i], known[known_times == times[i]]).any() for i in others)
 
 
+def _observation_marks(records: Records) -> np.ndarray:
+    """Mark a design's observation times, for accumulators.
+
+    They are the rows with values or, for a subject that has none, the rows without a dose.
+    """
+    is_seen, subject = (records.obs >= 0).any(1), subject_of_records(records)
+    rate_before = np.roll(records.infusion, 1, 0)
+    rate_before[records.start[:-1]] = 0.0
+    is_dose = records.bolus.any(1) | (records.infusion > rate_before).any(1)
+    is_blank = ~np.logical_or.reduceat(is_seen, records.start[:-1])[subject]
+    return np.where(is_seen | (is_blank & ~is_dose & (records.row >= 0)), 0, -1)[:, None]
+
+
 class Design:
     """A design's records, and the study subjects whose expressions its subjects use.
 
@@ -52,6 +68,8 @@ class Design:
         Its subjects.
     is_in_study, is_held_out
         Whether each is one of the panel's subjects, or is only in the model's coords.
+    onsets
+        The start times that replace a `t0` which is a parameter, or None.
     selections
         Where the parameters pick the panel's subjects from more.
     """
@@ -94,6 +112,8 @@ class Design:
                 )
                 self._match_covariate(name, cause, advice, exempt=like)
         self.records = self._records(self._start_times() if t0 is None else t0, taken)
+        has_onset = self.cohort.trace.dynamics.onset is not None
+        self.onsets = start_times(self.panel, t0) if has_onset and t0 is not None else None
 
     def pick_templates(self, rng: np.random.Generator) -> np.ndarray:
         """Pick, for each subject, one of the study subjects that may stand for it."""
@@ -106,18 +126,23 @@ class Design:
         return [name for name, symbol in trace.symbols.covariates.items() if symbol in used]
 
     def _records(self, t0: Any, taken: list[Any]) -> Records:
-        records, names = starting_at(self.panel, t0), self.panel.covariates
+        if is_parameter(t0):
+            raise TypeError("The `t0` of a prediction must be times, or 'first'.")
+        records = starting_at(self.panel, t0, self.cohort.trace.dynamics.onset is not None)
+        names = self.panel.covariates
         covariates = np.zeros((len(records.time), len(self._study.covariates)))
         for name in taken:
             if name not in names:
                 raise ValueError(f"The new panel lacks the covariate {name!r}.")
             column = records.covariates[:, names.index(name)]
             covariates[:, self._study.covariates.index(name)] = column
-        return records._replace(covariates=covariates)
+        return records._replace(covariates=covariates, obs=_observation_marks(records))
 
     def _start_times(self) -> Any:
         """Give each subject the study's `t0` for it, or for those that may stand for it."""
         if self.cohort.t0 is None:
+            return None
+        if is_first(self.cohort.t0):
             return None
         known, given = start_times(self._study, self.cohort.t0), as_series(self.cohort.t0)
         spare: dict[Any, Any] = {}
@@ -165,9 +190,8 @@ class Design:
             return [_history(self._study, name, i) for i in range(count)]
         variable = self._model.named_vars.get(name)
         if name in keys:
-            rows = self._matrix.owner.inputs[-self._matrix.type.shape[0] :]
-            variable = rows[keys.index(name)][0]
-        if variable not in ancestors([self._matrix]) and name not in keys:
+            variable = scalar_row(self._matrix, self.cohort.trace, name)
+        if variable is None or (variable not in ancestors([self._matrix]) and name not in keys):
             return []
         if variable.ndim != 1 or set(self._model.basic_RVs) & set(ancestors([variable])):
             return []

@@ -15,17 +15,13 @@ from pymc_sdemem.analysis.points import (
     select_likelihood,
 )
 from pymc_sdemem.data import Records
+from pymc_sdemem.data.records import insert_records, subject_of_records, take_records
 from pymc_sdemem.kernels.factory import Problem, make_filter
 from pymc_sdemem.kernels.filtering import run_afresh
 from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.kernels.smoothing import Requests, interpolate_paths
-from pymc_sdemem.model.cohort import (
-    Cohort,
-    insert_records,
-    starting_at,
-    subject_of_records,
-    take_records,
-)
+from pymc_sdemem.model.cohort import Cohort
+from pymc_sdemem.model.onset import starting_at
 from pymc_sdemem.model.simulation import Simulator
 from pymc_sdemem.model.stepping import gaps
 from pymc_sdemem.model.variable import cohort_of
@@ -60,6 +56,8 @@ def with_times(
 def _split_grid(cohort: Cohort, records: Records, is_old: np.ndarray) -> Grid:
     """Carry a cohort's grid over to its records with blank ones among them."""
     rows, lengths = np.cumsum(is_old) - is_old, gaps(cohort.records)
+    if cohort.trace.dynamics.onset is not None:  # The steps begin wherever `t0` falls.
+        return cohort.grid.pieces(rows, np.zeros(len(rows)), np.ones(len(rows)))
     begin = cohort.records.time[rows] - lengths[rows]
     with np.errstate(all="ignore"):
         shares = (np.array([records.time - gaps(records), records.time]) - begin) / lengths[rows]
@@ -79,7 +77,7 @@ class PathSampler:
     ) -> None:
         cohort, self.rng = fitted_cohort(model, rv, posterior), options["rng"]
         self.params_at, is_euler = parameter_function(model, [rv]), cohort.grid.scheme == "euler"
-        records, is_old = with_times(starting_at(cohort.panel, cohort.t0), times, is_euler)
+        records, is_old = with_times(cohort.all_records, times, is_euler)
         self.records, self.before = records, records_before(records, times)
         self.is_between = (self.before >= 0) & (records.time[self.before] < times)
         subject, position = subject_of_records(records), np.arange(len(records.time))
@@ -94,18 +92,21 @@ class PathSampler:
             for part in (self.smoothed, self.simulated)
         )
         future.bolus[future.start[:-1]] = 0.0
-        self.last, self.simulator = last, None if is_euler else Simulator(cohort, future)
+        self.last, self.simulator = (
+            last,
+            None if is_euler else Simulator(cohort, future, continues=True),
+        )
         if is_euler:
             grid = cohort.stepping.grid(cohort.trace.dynamics, cohort.panel, past)
         else:
             grid = _split_grid(cohort, past, is_old[self.smoothed])
         self._make_filter(cohort.problem_for(past, grid), posterior, options)
         previous, wanted = self.before[self.is_between], times[np.nonzero(self.is_between)[1]]
-        steps = grid.steps[previous + 1]
-        share = (wanted - records.time[previous]) / gaps(records)[previous + 1]
+        self._previous, self._wanted, self._steps = previous, wanted, grid.steps[previous + 1]
+        self._onset = cohort.trace.dynamics.onset
         self.requests = Requests(
             start=np.searchsorted(previous + 1, np.arange(len(records.time) + 1)),
-            position=np.minimum(share * steps, np.nextafter(steps, 0)),
+            position=np.zeros(len(wanted)),
             state=np.zeros((len(wanted), cohort.trace.dynamics.states)),
             walk=np.zeros(self.filter.noises),
         )
@@ -117,6 +118,20 @@ class PathSampler:
         self.sweeps = int(min(LEAST_SWEEPS + SWEEPS_BY_VARIANCE * variance, MOST_SWEEPS))
         self.filter = make_filter(problem, settings._replace(paths=True))
         self.filter.draw_path = True
+
+    def _interpolate(self, params: np.ndarray) -> None:
+        """Find the state at the times inside the steps of an Euler chain."""
+        requests, previous, steps = self.requests, self._previous, self._steps
+        begin, end = self.records.time[previous], self.records.time[previous + 1]
+        if self._onset is not None:
+            begin = params[self._onset, subject_of_records(self.records)[previous]].clip(begin, end)
+        share = np.zeros(len(begin))
+        np.divide(self._wanted - begin, end - begin, out=share, where=self._wanted > begin)
+        requests.position[:] = np.minimum(share * steps, np.nextafter(steps, 0))
+        requests.normals = self.rng.standard_normal((len(share), self.filter.noises))
+        interpolate_paths(self.filter, requests)
+        rates, early = self.records.infusion[previous], np.maximum(begin - self._wanted, 0)
+        requests.state[:, : rates.shape[1]] -= rates * early[:, None]
 
     def draw(self, params: np.ndarray) -> np.ndarray:
         """Return the state by subject, time and component; NaN where there is none."""
@@ -132,8 +147,7 @@ class PathSampler:
             restarted = np.vstack([params[: -path.shape[1]], path[self.last].T])
             path[self.simulated] = self.simulator.states(restarted, self.rng)
         else:
-            requests.normals = self.rng.standard_normal((len(requests.position), filter.noises))
-            interpolate_paths(filter, requests)
+            self._interpolate(params)
         states = path[self.before]
         states[self.is_between] = requests.state
         states[(self.before < 0) | is_lost[:, None]] = np.nan
@@ -175,8 +189,10 @@ def sample_paths(
         The fit, which may have been saved and reloaded.
     times : array_like, optional
         By default 101 times over the study. Those after a subject's last record are forecasts. At
-        the time of a dose the state includes it. Before a subject starts it is NaN. An Euler chain
-        takes each forecast as a record, and between its steps the noise is a Brownian bridge.
+        the time of a dose the state includes it. Before a subject starts it is NaN, or `x0` if
+        `t0` is a parameter. An accumulator holds its total since the last observation. An Euler
+        chain takes each forecast as a record, and between its steps the noise is a Brownian
+        bridge.
     var_name : str, optional
         The `SDEMEMLikelihood`, if the model has several.
     draws : int, optional

@@ -21,8 +21,8 @@ from pymc_sdemem.analysis.points import (
 )
 from pymc_sdemem.analysis.population import Population
 from pymc_sdemem.data import Panel
+from pymc_sdemem.data.records import subject_of_records
 from pymc_sdemem.model.axes import Selection
-from pymc_sdemem.model.cohort import subject_of_records
 from pymc_sdemem.model.simulation import Simulator
 from pymc_sdemem.model.variable import params_of
 
@@ -95,6 +95,8 @@ class Parameters:
         for i in np.flatnonzero(self._is_held_out):
             replaced = design.labelling.subjects[columns[i]]
             params[:, i] = self._held_out(point, design.labels[i], replaced)[:, columns[i]]
+        if design.onsets is not None:
+            params[design.cohort.trace.dynamics.onset] = design.onsets
         return params
 
 
@@ -124,6 +126,8 @@ def predict(
         The fit.
     data : Panel, optional
         The design, by default the study's. Its observed values are ignored, and may be left out.
+        Accumulators restart after a subject's rows that have values or, if none has, after those
+        that are not doses.
         Its times are put on the study's clock. A covariate that neither `sde` nor `observe` takes
         cannot change, so it must agree with the study subject whose data are shared.
     new_subjects : bool
@@ -133,7 +137,7 @@ def predict(
         treatment group, it shares. By default one whose covariates agree is picked at random for
         each draw.
     t0 : optional
-        As for `SDEMEMLikelihood`, and by default the same. Numbers are on the study's clock.
+        Times, or ``"first"``; by default the fitted model's. Numbers are on the study's clock.
     var_name, draws, progressbar, model, random_seed : optional
         As for `sample_paths`.
 

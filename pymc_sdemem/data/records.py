@@ -1,6 +1,6 @@
 """A panel as flat arrays, in the order in which a filter meets them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -134,3 +134,25 @@ def _dose_arrays(
         total = pd.Series(np.where(idle, 0.0, switch * rate)).groupby(idle.cumsum()).cumsum()
         infusion[:, target] = np.maximum(total.to_numpy(), 0.0)
     return bolus, infusion
+
+
+def subject_of_records(records: Records) -> np.ndarray:
+    """Return each record's subject, as a position."""
+    return np.repeat(np.arange(len(records.start) - 1), np.diff(records.start))
+
+
+def take_records(records: Records, index: np.ndarray, subjects: np.ndarray) -> Records:
+    """Select records, which then belong to `subjects`: sorted positions with no gaps."""
+    start = np.r_[0, np.cumsum(np.bincount(subjects))]
+    return Records(start, *(column[index] for column in records[1:]))
+
+
+def insert_records(records: Records, before: np.ndarray, like: np.ndarray, times: Any) -> Records:
+    """Insert blank records, each with the subject, covariates and infusion of record `like`."""
+    index = np.insert(np.arange(len(records.time)), before, like)
+    new = np.insert(np.zeros(len(records.time), bool), before, True)
+    result = take_records(records, index, subject_of_records(records)[index])
+    result.time[new], result.observed[new] = times, np.nan
+    result.bolus[new] = result.censored[new] = 0.0
+    result.obs[new] = result.row[new] = -1
+    return result

@@ -9,10 +9,10 @@ from typing import Any
 from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.exponential import Transition
-from pymc_sdemem.kernels.guide import read, write
 from pymc_sdemem.kernels.interval import Interval
 from pymc_sdemem.kernels.layout import Lanes
 from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.kernels.packing import read, take, where, write
 from pymc_sdemem.kernels.schemes import LinearisedScheme, LinearisedStep
 from pymc_sdemem.native.random import normal_pair
 from pymc_sdemem.native.simd import Kernel, Value, select
@@ -43,9 +43,9 @@ def _error(
     d, (begin, length) = len(state), times
 
     def departure(point: Vector, elapsed: Any) -> tuple[Vector, Vector]:
-        drift, diffusion = interval.coefficients(point, elapsed)
+        here = interval.coefficients(point, elapsed)
         linear = mx.add(mx.apply(rates.matrix, point), rates.shift)
-        return mx.add(drift, linear, -1.0), [mx.dot(row, row) for row in diffusion]
+        return mx.add(here.drift, linear, -1.0), here.variances
 
     def size(value: Any) -> Any:
         """Where the SDE is undefined, noise is near a boundary, and needs short steps."""
@@ -54,29 +54,35 @@ def _error(
     # Just inside the step, since it may start or end at a switch.
     begin, end = begin + 1e-6 * length, begin + (1 - 1e-6) * length
     first, last = departure(state, begin), departure(step.mean, end)
-    spread = [
-        [departure(mx.add(step.mean, column, sign), end) for sign in (1.0, -1.0)]
-        for column in mx.transpose(noise)
-    ]
     largest = sum(map(absolute, step.mean))
-    error = 0.0
+    variances = [each + 1e-300 for each in mx.diagonal_of(rates.covariance)]
+    weights, memories, lasting = [], [], []
     for i in range(d):
-        deviation, rate = sqrt(maximum(step.covariance[i][i], 0.0)), rates.covariance[i][i] + 1e-300
+        deviation = sqrt(maximum(step.covariance[i][i], 0.0))
         allowed = OF_NOISE * deviation + OF_STATE * absolute(step.mean[i]) + OF_LARGEST * largest
         pull = maximum(-rates.matrix[i][i], 0.0)
-        weight = length / (6.0 + length * pull) / (allowed + 1e-300)
-        memory = interval.gap / (1.0 + interval.gap * pull)
+        weights.append(length / (6.0 + length * pull) / (allowed + 1e-300))
+        memories.append(interval.gap / (1.0 + interval.gap * pull))
         # Skewness that arises long before the record is partly forgotten by then.
-        lasting = 0.75 * sqrt(length / maximum(interval.gap - begin, memory)) / SKEWNESS
-        of_noise = size(last[1][i] - first[1][i]) / (VARIANCE_CHANGE * rate)
-        for above, below in spread:
-            change = size(above[1][i] - below[1][i]) / rate
-            of_noise += maximum(
-                change * lasting, (change / VARIANCE_CHANGE) * (change / VARIANCE_CHANGE)
+        lasting.append(0.75 * sqrt(length / maximum(interval.gap - begin, memories[i])) / SKEWNESS)
+
+    def across(column: Vector) -> Vector:
+        above, below = (departure(mx.add(step.mean, column, sign), end) for sign in (1.0, -1.0))
+        errors = []
+        for i in range(d):
+            change = size(above[1][i] - below[1][i]) / variances[i]
+            relative, bend = change / VARIANCE_CHANGE, above[0][i] + below[0][i] - 2.0 * last[0][i]
+            errors.append(
+                maximum(change * lasting[i], relative * relative) + 0.1 * weights[i] * size(bend)
             )
-            of_noise += 0.1 * weight * size(above[0][i] + below[0][i] - 2.0 * last[0][i])
-        of_drift = weight * (absolute(first[0][i]) + absolute(last[0][i]))
-        error += maximum(of_drift, select(length > SHORTEST_FOR_NOISE * memory, of_noise, 0.0))
+        return errors
+
+    error = 0.0
+    for i, of_noise in enumerate(mx.add_over_columns(interval.kernel, noise, across, d)):
+        of_noise += size(last[1][i] - first[1][i]) / (VARIANCE_CHANGE * variances[i])
+        of_drift = weights[i] * (absolute(first[0][i]) + absolute(last[0][i]))
+        is_long = length > SHORTEST_FOR_NOISE * memories[i]
+        error += maximum(of_drift, select(is_long, of_noise, 0.0))
     return error
 
 
@@ -107,13 +113,13 @@ def simulation_kernel(dynamics: Dynamics, width: int) -> Kernel:
             is_sound = is_finite(sum(moved))
             factor = select(is_sound & (error < 1e3), 0.8 / sqrt(error + 0.04), 0.03)
             is_taken = (is_sound & (error <= 1.0)) | is_forced
-            after = mx.where(is_taken, [select(is_sound, end, gap), *moved], [elapsed, *state])
-            return mx.where(elapsed < gap, [after[0], length * factor, *after[1:]], carried)
+            after = where(is_taken, [select(is_sound, end, gap), *moved], [elapsed, *state])
+            return where(elapsed < gap, [after[0], length * factor, *after[1:]], carried)
 
-        start = [0.0, gap, *mx.take(read(fields.state, lane), dynamics.states)]
+        start = [0.0, gap, *interval.entered(take(read(fields.state, lane), dynamics.states))]
         elapsed, _, *state = kernel.repeat(8 * PATIENCE, attempt, start, lambda now: now[0] < gap)
         is_sound = is_finite(sum(state)) & (elapsed >= gap)
-        state = mx.where(is_sound, mx.add(state, interval.bolus), [math.nan] * len(state))
+        state = where(is_sound, mx.add(state, interval.bolus), [math.nan] * len(state))
         fields.increment[lane] = select(is_sound, 0.0, math.nan)
         write(fields.state, state, lane)
 

@@ -6,12 +6,12 @@ from typing import Any
 from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels.defence import Mixture
 from pymc_sdemem.kernels.dynamics import Dynamics
-from pymc_sdemem.kernels.guide import read, write
 from pymc_sdemem.kernels.interval import Interval, table_row
 from pymc_sdemem.kernels.layout import Lanes
 from pymc_sdemem.kernels.matrices import Vector
+from pymc_sdemem.kernels.packing import Layout, read, take, where, write
 from pymc_sdemem.kernels.proposals import PROPOSALS, twist
-from pymc_sdemem.kernels.schemes import scheme_for
+from pymc_sdemem.kernels.schemes import Step, scheme_for
 from pymc_sdemem.native.random import normal_pair
 from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.vector_math import bits, is_finite, log
@@ -35,6 +35,7 @@ def normals_kernel(width: int, is_ragged: bool) -> Kernel:
         needed = fields.normals.shape[0]
         if is_ragged:
             steps = fields.step_counts.gather(0, table_row(kernel, lane)).largest()
+            steps += kernel.is_first_record() * (fields.substeps - steps)
             needed = steps * needed / fields.substeps
         kernel.repeat((needed + 1) / 2, pair, [])
 
@@ -59,7 +60,7 @@ def advance_kernel(
 
     def block(lane: Value) -> None:
         interval = Interval(kernel, dynamics, lane)
-        start = mx.take(read(fields.state, lane), d)
+        start = interval.entered(take(read(fields.state, lane), d))
         scheme = scheme_for(interval)
         proposal = PROPOSALS[proposal_name](scheme, start, one_particle)
         # In these lanes the normals are the driving noise itself.
@@ -76,10 +77,10 @@ def advance_kernel(
             information, memory = proposal.expect(step, memory)
             twisted = twist(information, step.noise)
             given = [fields.normals[index * k + j, lane] for j in range(k)]
-            w = mx.where(unguided, given, twisted.driving_noise(given))
-            z = mx.where(unguided, twisted.normals(given), given)
+            w = where(unguided, given, twisted.driving_noise(given))
+            z = where(unguided, twisted.normals(given), given)
             if keep_path:
-                for j, normal in enumerate(mx.where(fields.pinned[lane] > 0, z, given)):
+                for j, normal in enumerate(where(fields.pinned[lane] > 0, z, given)):
                     fields.normals[index * k + j, lane] = normal
                     fields.driving[kernel.record, index * k + j, lane] = w[j]
             if information is not None:
@@ -109,7 +110,7 @@ def advance_kernel(
 def _explain_pinned_paths(interval: Interval, mixture: Mixture, log_ratio: Value) -> None:
     """Draw the component that made each pinned path, and leave the numbers that it would use."""
     kernel, lane = interval.kernel, interval.lane
-    fields, pinned = kernel.fields, kernel.fields.pinned[lane] > 0
+    fields, pinned = kernel.fields, kernel.fields.pinned[lane] * interval.has_previous > 0
     by_model, choice = mixture.given_path(log_ratio)
     fields.choice[lane] = select(pinned, choice, mixture.choice)
 
@@ -128,19 +129,36 @@ def _rescale(product: Value, exponent: Any) -> tuple[Value, Value]:
     return fraction, exponent + (biased - (2.0**52 + 1023))
 
 
+def count_coefficients(dynamics: Dynamics) -> int:
+    """Count the numbers that `coefficients_kernel` stores."""
+    return dynamics.states * (1 + dynamics.step_noises + dynamics.states * has_jacobian(dynamics))
+
+
+def has_jacobian(dynamics: Dynamics) -> bool:
+    """Tell whether the choice of a grid needs each step's Jacobian; see `step_errors`."""
+    return dynamics.scheme == "linearised" and mx.is_large(dynamics.states)
+
+
 def coefficients_kernel(dynamics: Dynamics, width: int) -> Kernel:
-    """Store the mean and the noise matrix of the step `Lanes.substep` from each state."""
-    kernel = Kernel(Lanes, width)
+    """Store the mean, the noise matrix and any Jacobian of the step `Lanes.substep`.
+
+    Each state is left as that step starts from it.
+    """
+    kernel, d, k = Kernel(Lanes, width), dynamics.states, dynamics.step_noises
     fields = kernel.fields
 
+    def listed(step: Step) -> Vector:
+        jacobian = Layout.dense(d, d).pack(step.jacobian) if has_jacobian(dynamics) else []
+        return [*step.mean, *Layout.dense(d, k).pack(step.noise), *jacobian]
+
     def block(lane: Value) -> None:
-        interval = Interval(kernel, dynamics, lane)
-        state = mx.take(read(fields.state, lane), dynamics.states)
+        interval, state = Interval(kernel, dynamics, lane), take(read(fields.state, lane), d)
+        state = where(fields.substep > 0, state, interval.entered(state))
         step = scheme_for(interval).step(state, fields.substep)
-        noise = [entry for row in step.noise for entry in row]
-        still = [*state, *[0.0] * len(noise)]
-        moved = interval.if_stepped(fields.substep, [*step.mean, *noise], still)
+        still = listed(Step(step.number, state, state, [[0.0] * k] * d, mx.diagonal(d, 1.0)))
+        moved = interval.if_stepped(fields.substep, listed(step), still)
         write(fields.coefficients, interval.if_moved(moved, still), lane)
+        write(fields.state, state, lane)
 
     return kernel.over_lanes(block)
 
@@ -150,7 +168,7 @@ def density_kernel(dynamics: Dynamics, width: int) -> Kernel:
     kernel = Kernel(Lanes, width)
 
     def block(lane: Value) -> None:
-        state = mx.take(read(kernel.fields.state, lane), dynamics.states)
+        state = take(read(kernel.fields.state, lane), dynamics.states)
         kernel.fields.increment[lane] = sum(Interval(kernel, dynamics, lane).log_densities(state))
 
     return kernel.over_lanes(block)

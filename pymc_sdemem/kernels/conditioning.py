@@ -66,7 +66,7 @@ class _Line:
         return mx.add(self.mean, self.direction, pull)
 
     def log_posterior(self, pull: Any) -> Any:
-        density = self.interval.log_densities(self.state(pull))[self.channel]
+        density = self.interval.log_density(self.state(pull), self.channel)
         return density - 0.5 * self.variance * pull * pull
 
     def loglik(self, trust: Any) -> Any:
@@ -80,7 +80,7 @@ class _Line:
         """
         left = self.shrinkage(trust) * self.residual
         state = self.state(self.gain(trust) * self.residual)
-        density, slopes = self.interval.linearised_densities(state)[self.channel]
+        density, slopes = self.interval.linearised_density(state, self.channel)
         slope = mx.dot(slopes, self.gradient) / mx.dot(self.gradient, self.gradient)
         ratio = (maximum(left * slope, 0.0) + 1.0) / (left * left * self.precision + 1.0)
         return select(is_finite(density) & (ratio < 1.0), ratio, 1.0)
@@ -107,7 +107,7 @@ def condition(
     line, dynamics = _Line(interval, channel, measurement, belief), interval.dynamics
     trust, doubt = 1.0, 0.0
     if isinstance(line.variance, float):  # the form does not involve the state
-        return Conditioned(belief, interval.log_densities(belief.mean)[channel], trust, doubt)
+        return Conditioned(belief, interval.log_density(belief.mean, channel), trust, doubt)
     if dynamics.is_gaussian(channel):
         loglik = line.loglik(trust)
     else:
@@ -135,7 +135,8 @@ def _weigh_modes(line: _Line, bias: float) -> tuple[Any, Any, Any]:
 def judge(interval: Interval, anchor: Vector, belief: Belief) -> tuple[Vector, Any]:
     """Return a proposal's trust in each channel, linearised at `anchor`, and its doubt in all."""
     trusts, doubt = [], 0.0
-    for channel, (residual, gradient, precision) in enumerate(interval.measurements(anchor)):
+    for channel in range(interval.dynamics.channels):
+        residual, gradient, precision = interval.measurement(anchor, channel)
         residual -= mx.dot(gradient, mx.add(belief.mean, anchor, -1.0))
         measurement = Measurement(residual, gradient, precision)
         belief, _, trust, own = condition(interval, channel, measurement, belief, PROPOSAL_BIAS)
@@ -144,22 +145,29 @@ def judge(interval: Interval, anchor: Vector, belief: Belief) -> tuple[Vector, A
     return trusts, doubt
 
 
+def _is_across(interval: Interval, channel: int, state: Vector, anchor: Vector) -> Any:
+    here, there = (interval.measurement(each, channel).gradient for each in (state, anchor))
+    return mx.dot(here, there) < 0.0
+
+
 def across_fold(interval: Interval, state: Vector, anchor: Vector) -> Any:
     """Return 1 where some channel's mean slopes the other way than at `anchor`, and else 0."""
-    across, pairs = 0.0, zip(*map(interval.measurements, (state, anchor)), strict=True)
-    for channel, (here, there) in enumerate(pairs):
+    across = 0.0
+    for channel in range(interval.dynamics.channels):
         if not interval.dynamics.is_linear(channel):
-            across = select(mx.dot(here.gradient, there.gradient) < 0.0, 1.0, across)
+            across = select(_is_across(interval, channel, state, anchor), 1.0, across)
     return across
 
 
 def mass_across_folds(interval: Interval, anchor: Vector, prediction: Belief) -> Any:
     """Guess how much of a prediction lies where a linearisation at `anchor` cannot see."""
     mass = 0.0
-    for channel, measurement in enumerate(interval.measurements(anchor)):
-        line = _Line(interval, channel, measurement, prediction)
-        if not interval.dynamics.is_linear(channel) and not isinstance(line.variance, float):
-            for distance in FOLDS:
-                state = line.state(distance / sqrt(line.variance))
-                mass += math.exp(-(distance**2) / 2) * across_fold(interval, state, anchor)
+    for channel in range(interval.dynamics.channels):
+        if interval.dynamics.is_linear(channel):
+            continue
+        line = _Line(interval, channel, interval.measurement(anchor, channel), prediction)
+        for distance in () if isinstance(line.variance, float) else FOLDS:
+            state = line.state(distance / sqrt(line.variance))
+            is_across = _is_across(interval, channel, state, anchor)
+            mass += select(is_across, math.exp(-(distance**2) / 2), 0.0)
     return mass

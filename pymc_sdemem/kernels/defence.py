@@ -32,6 +32,14 @@ def needs_defence(dynamics: Dynamics, proposal: str, particles: int) -> bool:
     return not dynamics.has_exact_forms or (linearises_sde and particles > 1)
 
 
+def start_needs_defence(dynamics: Dynamics, proposal: str) -> bool:
+    """Tell whether a filter mixes in the initial state's own distribution."""
+    if proposal == "euler" or not dynamics.start:
+        return False
+    is_guide_exact = dynamics.has_linear_sde or proposal != "guided"
+    return not (dynamics.start.is_normal and dynamics.has_exact_forms and is_guide_exact)
+
+
 def defensive_intervals(particles: int) -> float:
     """Return `DEFENSIVE_INTERVALS` for a number of particles. A lone one goes by doubt alone."""
     return DEFENSIVE_INTERVALS * (1 - 1 / particles)
@@ -40,7 +48,7 @@ def defensive_intervals(particles: int) -> float:
 class Mixture:
     """The mixture over one interval, in each lane."""
 
-    def __init__(self, doubt: Any, least: Value, choice: Value) -> None:
+    def __init__(self, doubt: Any, least: Any, choice: Value) -> None:
         share = maximum(doubt + least, LEAST_SHARE)
         self.share, self.choice = select(share < MOST_SHARE, share, MOST_SHARE), choice
         self.follows_model = choice > 1.0 - self.share

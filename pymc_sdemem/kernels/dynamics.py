@@ -1,14 +1,14 @@
 """One subject's model, as the kernels see it."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_sdemem.kernels.grid import SchemeName
-from pymc_sdemem.kernels.program import LEAVES, Program
+from pymc_sdemem.kernels.program import CHOICES, LEAVES, Program
 
 #: How a value depends on the state, or on time.
 CONSTANT, AFFINE, NONLINEAR = range(3)
@@ -26,7 +26,7 @@ def _degrees(program: Program, leaf: str) -> list[int]:
             [CONSTANT],
         ):
             degree = max(own)
-        elif name == "switch" and own[0] == CONSTANT:
+        elif name in CHOICES and own[0] == CONSTANT:
             degree = max(own[1:])
         else:
             degree = AFFINE if name == leaf else NONLINEAR if any(own) else CONSTANT
@@ -51,20 +51,49 @@ def states_read(program: Program, states: int) -> np.ndarray:
     return reads[list(program.outputs)]
 
 
+class Start(NamedTuple):
+    """A random initial state; see `start`.
+
+    Attributes
+    ----------
+    program
+        Reads a coordinate for each of `latents` as its state. It gives the `components` of the
+        initial state, and then the log density of each `fitted` coordinate. The other coordinates
+        are standard normal.
+    has_choice
+        Whether a coordinate chooses among the components of a mixture.
+    """
+
+    program: Program
+    components: tuple[int, ...]
+    latents: int
+    fitted: tuple[int, ...]
+    has_choice: bool
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the initial state is affine in standard normals."""
+        return not self.fitted and NONLINEAR not in state_degrees(self.program)
+
+
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """One subject's model. The last `states` parameters are the initial state.
+    """One subject's model. The last `states` parameters are the initial state, where it is fixed.
 
     Attributes
     ----------
     sde
-        The drift, then the diffusion matrix row by row.
+        The drift, then row by row the diffusion matrix or, if `has_covariance`, its square.
     log_density
         The log density of each channel's observation.
     gaussian
         For each channel, the residual and the variance of a Gaussian approximation, and a constant
         that is zero if the density is normal in that residual. Proposals use the approximation
         wherever it is finite; weights never do.
+    accumulators
+        The states that return to zero after each observation time.
+    onset
+        The parameter before which the state stands still, if there is one.
     scheme, is_ragged
         What the kernels need to know of the `Grid` when they are compiled.
     """
@@ -77,8 +106,13 @@ class Dynamics:
     sde: Program
     log_density: Program
     gaussian: Program
-    scheme: SchemeName = field(default="euler", kw_only=True)
-    is_ragged: bool = field(default=False, kw_only=True)
+    _: KW_ONLY
+    has_covariance: bool = False
+    start: Start | None = None
+    accumulators: tuple[int, ...] = ()
+    onset: int | None = None
+    scheme: SchemeName = "euler"
+    is_ragged: bool = False
 
     @cached_property
     def digest(self) -> str:
@@ -88,8 +122,12 @@ class Dynamics:
     @cached_property
     def kernel_key(self) -> tuple[Any, ...]:
         """What tells apart the kernels of different models in one process."""
-        programs = self.sde, self.log_density, self.gaussian
-        return self.digest, *(symbol for program in programs for symbol in program.callbacks())
+        return self.digest, *(symbol for program in self.programs for symbol in program.callbacks())
+
+    @property
+    def programs(self) -> list[Program]:
+        """All of the model's programs."""
+        return [self.sde, self.log_density, self.gaussian, *(self.start[:1] if self.start else ())]
 
     @cached_property
     def _form_degrees(self) -> list[int]:
@@ -117,8 +155,12 @@ class Dynamics:
     @cached_property
     def has_linear_sde(self) -> bool:
         """Whether the drift is affine in the state, and the diffusion free of it."""
-        degrees = state_degrees(self.sde)
-        return NONLINEAR not in degrees and not any(degrees[self.states :])
+        return NONLINEAR not in state_degrees(self.sde) and self.has_additive_noise
+
+    @cached_property
+    def has_additive_noise(self) -> bool:
+        """Whether the diffusion is free of the state."""
+        return not any(state_degrees(self.sde)[self.states :])
 
     @property
     def has_exact_transitions(self) -> bool:
@@ -144,10 +186,21 @@ class Dynamics:
         return len(self.switches.outputs) // 2 if self.scheme == "linearised" else 0
 
     @cached_property
+    def _links(self) -> np.ndarray:
+        return states_read(self.sde, self.states)[: self.states] | np.eye(self.states, dtype=bool)
+
+    @cached_property
     def influence(self) -> np.ndarray:
         """Whether state ``j`` can affect state ``i`` through the drift, by ``[i, j]``."""
-        direct = states_read(self.sde, self.states)[: self.states] | np.eye(self.states, dtype=bool)
-        return np.linalg.matrix_power(direct, self.states)
+        return np.linalg.matrix_power(self._links, self.states)
+
+    @cached_property
+    def longest_chain(self) -> int:
+        """The most links of the drift that an influence needs, by its shortest way."""
+        reached, length = self._links, 1
+        while (reached != self.influence).any():
+            reached, length = reached @ self._links, length + 1
+        return length
 
     @property
     def step_noises(self) -> int:
@@ -155,17 +208,23 @@ class Dynamics:
         return self.noises if self.scheme == "euler" else len(self.noisy_states())
 
     def split(self, outputs: list[Any]) -> tuple[list[Any], list[list[Any]]]:
-        """Split the outputs of `sde` into the drift and the rows of the diffusion."""
-        d, k = self.states, self.noises
+        """Split the outputs of `sde` into the drift and the rows of the matrix."""
+        d, k = self.states, self.states if self.has_covariance else self.noises
         return outputs[:d], [outputs[d + i * k : d + (i + 1) * k] for i in range(d)]
+
+    def states_with_own_noise(self) -> list[int]:
+        """List the states whose row of the diffusion is not zero."""
+        _, rows = self.split(list(range(len(self.sde.outputs))))
+        return [i for i, row in enumerate(rows) if not all(map(self.sde.is_zero, row))]
 
     def noisy_states(self) -> list[int]:
         """List the states that get noise within one step."""
-        _, rows = self.split(list(range(len(self.sde.outputs))))
-        is_noisy = np.array([not all(map(self.sde.is_zero, row)) for row in rows])
-        reached = is_noisy if self.scheme == "euler" else self.influence @ is_noisy
-        return np.flatnonzero(reached).tolist()
+        own = self.states_with_own_noise()
+        reached = np.flatnonzero(self.influence[:, own].any(1)).tolist()
+        return own if self.scheme == "euler" else reached
 
     def path_params(self) -> set[int]:
         """Return the parameters on which the latent path depends."""
-        return self.sde.reads("params") | set(range(self.params - self.states, self.params))
+        found = self.sde.reads("params") | set(range(self.params - self.states, self.params))
+        found |= self.start.program.reads("params") if self.start else set()
+        return found if self.onset is None else found | {self.onset}

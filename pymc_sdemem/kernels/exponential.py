@@ -6,14 +6,17 @@ no care, and nothing grows that does not grow in the SDE, so stiff ones need non
 """
 
 import math
-from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels import packing
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.kernels.packing import Layout, take
+from pymc_sdemem.kernels.stored import is_zero
 from pymc_sdemem.native import vector_math as vm
 from pymc_sdemem.native.simd import Value, select
 
@@ -42,8 +45,11 @@ def exact_transition(
     """
     if dynamics.influence.sum() == dynamics.states:
         return _uncoupled(rates, time)
-    # Two more terms for each state let noise reach the end of a chain of them.
-    return _Squaring(dynamics, terms + 2 * (dynamics.states - 2)).solve(rates, time)
+    # Two more terms for each link let noise reach the end of a chain. Where every state has noise
+    # of its own, what has come so far is lost in that.
+    has_silent_state = len(dynamics.states_with_own_noise()) < dynamics.states
+    terms += 2 * (dynamics.longest_chain - 1) * has_silent_state
+    return _Squaring(dynamics, terms).solve(rates, time)
 
 
 def _mean_growth(z: Any) -> Any:
@@ -56,15 +62,15 @@ def _mean_growth(z: Any) -> Any:
 
 def _uncoupled(rates: Transition, time: Value) -> Transition:
     z, states = [row[i] * time for i, row in enumerate(rates.matrix)], range(len(rates.shift))
-    lower = [
-        rates.covariance[i][j] * time * _mean_growth(z[i] + z[j])
-        for i in states
-        for j in range(i + 1)
-    ]
+
+    def covariance(i: int, j: int) -> Any:
+        rate = rates.covariance[i][j]
+        return 0.0 if is_zero(rate) else rate * time * _mean_growth(z[i] + z[j])
+
     return Transition(
-        [[vm.exp(z[i]) if i == j else 0.0 for j in states] for i in states],
+        mx.diagonal(len(z), [vm.exp(each) for each in z]),
         [rates.shift[i] * time * _mean_growth(z[i]) for i in states],
-        mx.unpack(iter(lower), len(z)),
+        mx.symmetric(len(z), covariance),
     )
 
 
@@ -76,28 +82,21 @@ class _Squaring:
     """
 
     def __init__(self, dynamics: Dynamics, terms: int) -> None:
-        self.size, self.terms, influence = dynamics.states, terms, dynamics.influence
+        self.size, self.terms = dynamics.states, terms
         is_noisy = np.isin(np.arange(self.size), dynamics.noisy_states())
-        lower = np.outer(is_noisy, is_noisy)[np.tril_indices(self.size)]
-        self.is_carried = [*influence.flat, *[True] * self.size, *lower, *[True] * self.size]
+        self.layouts = Layout(dynamics.influence), Layout(np.outer(is_noisy, is_noisy), True)
 
     def _pack(self, transition: Transition, excess: Vector) -> Vector:
-        matrix, shift, covariance = transition
-        entries = [*(entry for row in matrix for entry in row), *shift, *mx.pack(covariance)]
-        pairs = zip([*entries, *excess], self.is_carried, strict=True)
-        return [entry for entry, is_carried in pairs if is_carried]
+        (matrix, shift, covariance), (of_matrix, of_covariance) = transition, self.layouts
+        return [*of_matrix.pack(matrix), *of_covariance.pack(covariance), *shift, *excess]
 
     def _unpack(self, carried: Vector) -> tuple[Transition, Vector]:
-        given, d = iter(carried), self.size
-        entries = (next(given) if is_carried else 0.0 for is_carried in self.is_carried)
-        matrix, shift = [mx.take(entries, d) for _ in range(d)], mx.take(entries, d)
-        return Transition(matrix, shift, mx.unpack(entries, d)), mx.take(entries, d)
-
-    def _with_diagonal(self, matrix: Matrix, entry: Callable[[int], Any]) -> Matrix:
-        return [[entry(i) if i == j else x for j, x in enumerate(r)] for i, r in enumerate(matrix)]
+        entries = iter(carried)
+        matrix, covariance = (layout.unpack(entries) for layout in self.layouts)
+        return Transition(matrix, take(entries, self.size), covariance), take(entries, self.size)
 
     def solve(self, rates: Transition, time: Value) -> Transition:
-        norm = time * sum(vm.absolute(entry) for row in rates.matrix for entry in row)
+        norm = time * reduce(vm.maximum, (sum(map(vm.absolute, row)) for row in rates.matrix))
         squarings = vm.maximum(vm.floor(vm.log(norm / SHORT) / math.log(2)) + 1.0, 0.0)
         is_sound = squarings <= MOST_SQUARINGS
         squarings = select(is_sound, squarings, 0.0)
@@ -106,41 +105,43 @@ class _Squaring:
 
         def square(index: Value, carried: Vector) -> Vector:
             squared = self._pack(*self._square(*self._unpack(carried)))
-            return mx.where(squarings > index.to_float(), squared, carried)
+            return packing.where(squarings > index.to_float(), squared, carried)
 
         first = self._series(rates, short)
-        return self._unpack(time.kernel.repeat(squarings.largest(), square, first))[0]
+        return self._unpack(packing.repeat(time.kernel, squarings.largest(), square, first))[0]
 
     def _series(self, rates: Transition, time: Value) -> Vector:
         """Sum the three series by Horner's rule."""
-        slope, terms = mx.scaled(rates.matrix, time), self.terms
-        offset, noise = [x * time for x in rates.shift], mx.scaled(rates.covariance, time)
+        slope, noise = (mx.held(mx.scaled(each, time)) for each in (rates.matrix, rates.covariance))
+        offset, terms = [x * time for x in rates.shift], self.terms
 
         def add_term(index: Value, carried: Vector) -> Vector:
             (matrix, shift, covariance), _ = self._unpack(carried)
             share, flow = 1.0 / (terms - index).to_float(), mx.product(slope, covariance)
             change = mx.scaled(mx.product(slope, matrix), share)
-            spread = mx.add_matrices(noise, mx.add_matrices(flow, mx.transpose(flow)))
+            excess = mx.diagonal_of(change)
             summed = Transition(
-                self._with_diagonal(change, lambda i: 1.0 + change[i][i]),
+                mx.with_diagonal(change, [1.0 + each for each in excess]),
                 [share * x for x in mx.add(offset, mx.apply(slope, shift))],
-                mx.scaled(spread, share),
+                mx.entrywise(
+                    lambda a, b, c: share * (a + (b + c)), noise, flow, mx.transpose(flow)
+                ),
             )
-            return self._pack(summed, [change[i][i] for i in range(self.size)])
+            return self._pack(summed, excess)
 
         zeros = [0.0] * self.size
         identity = Transition(mx.diagonal(self.size, 1.0), zeros, mx.diagonal(self.size, 0.0))
-        return time.kernel.repeat(terms, add_term, self._pack(identity, zeros))
+        return packing.repeat(time.kernel, terms, add_term, self._pack(identity, zeros))
 
     def _square(self, once: Transition, excess: Vector) -> tuple[Transition, Vector]:
         matrix, shift, covariance = once
-        twice, off = mx.product(matrix, matrix), self._with_diagonal(matrix, lambda i: 0.0)
-        returning = map(mx.dot, off, mx.transpose(off))
+        twice, off = mx.product(matrix, matrix), mx.with_diagonal(matrix, [0.0] * self.size)
+        returning = mx.diagonal_of_product(off, off)
         excess = [e * (2.0 + e) + back for e, back in zip(excess, returning, strict=True)]
-
-        def diagonal(i: int) -> Any:
-            return select(vm.absolute(excess[i]) < 0.5, 1.0 + excess[i], twice[i][i])
-
+        diagonal = [
+            select(vm.absolute(e) < 0.5, 1.0 + e, plain)
+            for e, plain in zip(excess, mx.diagonal_of(twice), strict=True)
+        ]
         shift = mx.add(shift, mx.apply(matrix, shift))
         covariance = mx.add_matrices(covariance, mx.gram(matrix, covariance))
-        return Transition(self._with_diagonal(twice, diagonal), shift, covariance), excess
+        return Transition(mx.with_diagonal(twice, diagonal), shift, covariance), excess

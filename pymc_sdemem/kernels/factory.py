@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sdemem.kernels import advance, defence, guide
+from pymc_sdemem.kernels import advance, defence, guide, start
 from pymc_sdemem.kernels.adaptive import simulation_kernel
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.filtering import run_share
@@ -22,6 +22,7 @@ from pymc_sdemem.kernels.layout import (
     Noise,
     Tile,
 )
+from pymc_sdemem.kernels.matrices import is_large
 from pymc_sdemem.native.linker import link
 from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.native.simd import Kernel
@@ -29,6 +30,8 @@ from pymc_sdemem.native.threads import ThreadPool
 
 MAX_PARTICLES = 1_000_000
 MAX_SUBSTEPS = 100_000
+#: The most components of a state.
+MAX_STATES = 40
 #: The most that one filter may hold in stored noise, and the most in working memory.
 MAX_BYTES = 2 * 2**30
 #: Resample when the effective share of the particles falls below this.
@@ -41,7 +44,14 @@ MICROSECOND = 45_000
 #: A thread pays only for this much work in a run.
 WORK_PER_THREAD = 100 * MICROSECOND
 
-_ADDRESSES: dict[Any, int] = {}
+_LOADED: dict[Any, "Loaded"] = {}
+
+
+class Loaded(NamedTuple):
+    """A kernel's address, and the length that it needs of `Lanes.scratch`."""
+
+    address: int
+    scratch: int
 
 
 class Problem(NamedTuple):
@@ -70,12 +80,18 @@ class Problem(NamedTuple):
         span = np.add.reduceat(
             self.table[:-1, Columns.of(self.dynamics).gap], self.start[:-1]
         ).max()
-        return float(span) / MOMENTS if self.dynamics.sde.reads("time") else np.inf
+        return float(span) / MOMENTS if self.dynamics.sde.reads("time") and span else np.inf
 
     @property
     def substeps(self) -> int:
         """The most steps in an interval."""
         return int(self.steps.max())
+
+    @property
+    def normals(self) -> int:
+        """The most standard normals that drive a particle to a record."""
+        latents = self.dynamics.start.latents if self.dynamics.start else 0
+        return max(self.substeps * self.dynamics.step_noises, latents)
 
 
 class Settings(NamedTuple):
@@ -90,17 +106,18 @@ class Settings(NamedTuple):
     threshold: float = THRESHOLD
 
 
-def load_kernel(build: Callable[..., Kernel], *arguments: Any) -> int:
-    """Return the address of ``build(*arguments)``, which is built once in a process."""
+def load_kernel(build: Callable[..., Kernel], *arguments: Any) -> Loaded:
+    """Load ``build(*arguments)``, which is built once in a process."""
     key = (build, *(getattr(each, "kernel_key", each) for each in arguments))
-    if key not in _ADDRESSES:
-        _ADDRESSES[key] = link(build(*arguments))
-    return _ADDRESSES[key]
+    if key not in _LOADED:
+        kernel = build(*arguments)
+        _LOADED[key] = Loaded(link(kernel), kernel.scratch)
+    return _LOADED[key]
 
 
-def _width(lanes: int) -> int:
-    """Choose the lanes per instruction. Wide vectors hide the latency of a step."""
-    return 4 if lanes <= 4 else 8 if lanes <= 8 else 16
+def _width(dynamics: Dynamics, lanes: int) -> int:
+    """Choose the lanes per instruction. Wide vectors hide a step's latency, as large states do."""
+    return 4 if lanes <= 4 or is_large(dynamics.states) else 8 if lanes <= 8 else 16
 
 
 def _round_up(count: Any, width: int) -> Any:
@@ -118,6 +135,11 @@ def _defends(problem: Problem, settings: Settings) -> bool:
     return is_needed and settings.method == PARTICLES
 
 
+def _defends_start(problem: Problem, settings: Settings) -> bool:
+    is_needed = defence.start_needs_defence(problem.dynamics, settings.proposal)
+    return is_needed and settings.method == PARTICLES
+
+
 def count_work(problem: Problem, settings: Settings) -> float:
     """Count the work of one run, in additions per lane."""
     dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
@@ -131,7 +153,7 @@ def count_work(problem: Problem, settings: Settings) -> float:
     lengths = np.repeat(np.sort(np.diff(problem.start))[::-1], settings.replicates)
 
     def lane_records(copies: int) -> float:
-        width = _width(per_tile * copies)
+        width = _width(dynamics, per_tile * copies)
         blocks = lengths[:: max(1, width // copies)]
         return float(blocks.sum()) * max(width + 4, copies * 1.25)
 
@@ -161,11 +183,10 @@ def count_threads(problem: Problem, settings: Settings, most: int) -> int:
 def count_bytes(problem: Problem, settings: Settings) -> tuple[int, int]:
     """Count the stored noise, and one thread's working memory."""
     dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
-    normals, longest = (
-        problem.substeps * dynamics.step_noises + 1,
-        int(np.diff(problem.start).max()),
+    longest = int(np.diff(problem.start).max())
+    normals = (
+        problem.normals + 1 + (_defends(problem, settings) or _defends_start(problem, settings))
     )
-    normals += _defends(problem, settings)
     stored = 2 * int(problem.start[-1]) * settings.particles * normals * settings.stores_noise
     per_lane = (normals + dynamics.states + 2) * (1 + longest * settings.paths) + dynamics.params
     guide_entries = longest * problem.substeps * guide.entries(dynamics.states)[1]
@@ -193,18 +214,50 @@ def make_noise(units: int) -> Noise:
     return Noise(key=np.zeros(units), source=nowhere, target=nowhere.copy(), keep=np.ones(units))
 
 
+def _kernels(problem: Problem, settings: Settings) -> dict[str, Loaded]:
+    """Load the kernels that a filter needs, by its fields."""
+    dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
+    narrow, wide = _width(dynamics, per_tile), _width(dynamics, per_tile * settings.particles)
+    is_guided, is_aimed = settings.proposal == "guided", settings.proposal != "euler"
+    calls: dict[str, Any] = {}
+    if dynamics.start:
+        calls["start_belief"] = start.belief_kernel, dynamics, narrow
+    if settings.method == KALMAN:
+        calls["kalman"] = guide.kalman_kernel, dynamics, narrow, False
+        return {name: load_kernel(*call) for name, call in calls.items()}
+    calls["fill_normals"] = advance.normals_kernel, min(wide, 8), dynamics.is_ragged
+    if settings.method == ADAPTIVE:
+        calls["advance"] = simulation_kernel, dynamics, min(wide, 8)
+    else:
+        options = is_guided and settings.particles == 1, settings.paths, _defends(problem, settings)
+        calls["advance"] = advance.advance_kernel, dynamics, wide, settings.proposal, *options
+    if dynamics.start:
+        options = is_aimed, settings.paths, _defends_start(problem, settings)
+        calls["begin"] = start.begin_kernel, dynamics, wide, *options
+    if dynamics.start and is_aimed:
+        calls["aim"] = start.aim_kernel, dynamics, narrow, is_guided
+    if is_guided:
+        calls["kalman"] = guide.kalman_kernel, dynamics, narrow, True
+        calls["backward"] = guide.backward_kernel, dynamics, narrow
+    if settings.paths and settings.method == PARTICLES:
+        calls["coefficients"] = advance.coefficients_kernel, dynamics, 4
+        calls["density"] = advance.density_kernel, dynamics, 4
+    return {name: load_kernel(*call) for name, call in calls.items()}
+
+
 def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = None) -> Filter:
     """Build a filter. Set its `params` and `noise.key`, then pass it to `run_filter`."""
     check_memory(problem, settings)
     dynamics, subjects, records = problem.dynamics, len(problem.start) - 1, problem.start[-1]
     count, per_tile = settings.particles, _tile_systems(problem, settings)
-    narrow, wide = _width(per_tile), _width(per_tile * count)
     threads = count_threads(problem, settings, pool.threads) if pool else 1
-    normals, noisy = problem.substeps * dynamics.step_noises, dynamics.noisy_states()
-    defends, is_guided = _defends(problem, settings), settings.proposal == "guided"
+    normals, noisy, kernels = problem.normals, dynamics.noisy_states(), _kernels(problem, settings)
+    defends = _defends(problem, settings) or _defends_start(problem, settings)
+    is_guided, scratch = settings.proposal == "guided", max(x.scratch for x in kernels.values())
     filter = Filter(
         run_share=address_of(run_share),
-        tiles=[_make_tile(problem, settings) for _ in range(threads)],
+        **{name: each.address for name, each in kernels.items()},
+        tiles=[_make_tile(problem, settings, scratch) for _ in range(threads)],
         method=settings.method,
         particles=count,
         noises=dynamics.step_noises,
@@ -225,29 +278,6 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
     )
     if pool:
         filter.pool, filter.own_address = pool, filter.address
-    if settings.method == KALMAN:
-        filter.kalman = load_kernel(guide.kalman_kernel, dynamics, narrow, False)
-        return filter
-    filter.fill_normals = load_kernel(advance.normals_kernel, min(wide, 8), dynamics.is_ragged)
-    alone = is_guided and count == 1
-    if settings.method == ADAPTIVE:
-        filter.advance = load_kernel(simulation_kernel, dynamics, min(wide, 8))
-    else:
-        filter.advance = load_kernel(
-            advance.advance_kernel,
-            dynamics,
-            wide,
-            settings.proposal,
-            alone,
-            settings.paths,
-            defends,
-        )
-    if is_guided:
-        filter.kalman = load_kernel(guide.kalman_kernel, dynamics, narrow, True)
-        filter.backward = load_kernel(guide.backward_kernel, dynamics, narrow)
-    if settings.paths and settings.method == PARTICLES:
-        filter.coefficients = load_kernel(advance.coefficients_kernel, dynamics, 4)
-        filter.density = load_kernel(advance.density_kernel, dynamics, 4)
     if settings.paths:
         filter.path_noise = np.zeros((records, normals))
         filter.path_state = np.zeros((records, dynamics.states))
@@ -265,7 +295,7 @@ def _aligned(*shape: int) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
-def _make_tile(problem: Problem, settings: Settings) -> Tile:
+def _make_tile(problem: Problem, settings: Settings, scratch: int) -> Tile:
     dynamics, count, per_tile = (
         problem.dynamics,
         settings.particles,
@@ -273,9 +303,9 @@ def _make_tile(problem: Problem, settings: Settings) -> Tile:
     )
     d, longest = dynamics.states, int(np.diff(problem.start).max())
     belief, step_entries, record_entries = guide.entries(d)
-    narrow, wide = (_round_up(n, _width(n)) for n in (per_tile, per_tile * count))
+    narrow, wide = (_round_up(n, _width(dynamics, n)) for n in (per_tile, per_tile * count))
     guided, past = longest * (settings.proposal == "guided"), longest * settings.paths
-    normals = _round_up(problem.substeps * dynamics.step_noises, 2)
+    normals = _round_up(problem.normals, 2)
     shared = {
         "table": problem.table,
         "substeps": problem.substeps,
@@ -286,6 +316,8 @@ def _make_tile(problem: Problem, settings: Settings) -> Tile:
         "defensive_intervals": defence.defensive_intervals(count),
         "step_guide": _aligned(guided * problem.substeps, step_entries, narrow),
         "record_guide": _aligned(guided, record_entries, narrow),
+        "start_guide": _aligned(start.entries(dynamics.start) if dynamics.start else 0, narrow),
+        "scratch": _aligned(scratch),
     }
 
     def lanes(size: int, **extra: np.ndarray) -> Lanes:
@@ -293,7 +325,7 @@ def _make_tile(problem: Problem, settings: Settings) -> Tile:
         heights = {
             "params": dynamics.params,
             "state": d,
-            "coefficients": d + d * dynamics.step_noises,
+            "coefficients": advance.count_coefficients(dynamics),
         }
         arrays = {name: _aligned(height, size) for name, height in heights.items()}
         return Lanes(**shared, **{name: _aligned(size) for name in vectors}, **arrays, **extra)

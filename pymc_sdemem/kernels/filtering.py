@@ -106,26 +106,35 @@ def _weigh_and_resample(filter: Filter, tile: Tile, system: int, record: int) ->
         store_noise(filter, tile, system, record)
 
 
+@helper
+def _add_increments(filter: Filter, tile: Tile, active: int) -> None:
+    increment, log_weight, count = tile.particles.increment, tile.log_weight, filter.particles
+    for lane in range(active * count):
+        if increment[lane] == increment[lane]:
+            log_weight[lane] += increment[lane]
+        elif log_weight[lane] > -math.inf:
+            log_weight[lane] = -math.inf
+            filter.failed[tile.replicate[lane // count], tile.subject[lane // count]] += 1
+
+
 @routine
 def _run_particles(filter: Filter, tile: Tile) -> None:
     lanes, count, active = tile.particles, filter.particles, tile.count
-    increment, log_weight = lanes.increment, tile.log_weight
+    log_weight = tile.log_weight
     only_sums = count == 1 and not (
         filter.draw_path or filter.stored_normals.size or filter.running_loglik.size
     )
     for record in range(lanes.length[0]):
         active = count_active(tile, record, active)
-        if record and filter.method == PARTICLES:
+        if (record or filter.begin) and filter.method == PARTICLES:
             draw_normals(filter, tile, record, active)
             if filter.defends:
                 draw_choices(filter, tile, record, active)
+        if filter.begin and not record:
+            call(filter.begin, (lanes, record, active * count))
+            _add_increments(filter, tile, active)
         call(filter.advance, (lanes, record, active * count))
-        for lane in range(active * count):
-            if increment[lane] == increment[lane]:
-                log_weight[lane] += increment[lane]
-            elif log_weight[lane] > -math.inf:
-                log_weight[lane] = -math.inf
-                filter.failed[tile.replicate[lane // count], tile.subject[lane // count]] += 1
+        _add_increments(filter, tile, active)
         if filter.draw_path:
             for lane in range(active * count):
                 tile.past_log_weight[record, lane] = log_weight[lane]
@@ -145,10 +154,14 @@ def run_share(filter: Filter, thread: int, threads: int) -> None:
     tile = filter.tiles[thread]
     for number in range(thread, count_tiles(filter), threads):
         load_tile(filter, tile, number)
+        if filter.start_belief:
+            call(filter.start_belief, (tile.systems, 0, tile.count))
         if filter.kalman:
             _run_kalman(filter, tile)
         if filter.backward:
             _run_backward(filter, tile)
+        if filter.aim:
+            call(filter.aim, (tile.systems, 0, tile.count))
         if filter.advance:
             _run_particles(filter, tile)
         for system in range(tile.count):

@@ -10,18 +10,18 @@ a lone outlier, and follows a jump that later observations confirm.
 """
 
 import math
-from collections.abc import Iterator
-from itertools import count
 from typing import Any
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels import packing
 from pymc_sdemem.kernels.conditioning import Belief, condition, judge, mass_across_folds
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.layout import Lanes
 from pymc_sdemem.kernels.matrices import Vector
+from pymc_sdemem.kernels.packing import Layout, pack, read, take, unpack, write
 from pymc_sdemem.kernels.schemes import scheme_for
-from pymc_sdemem.native.simd import Array, Kernel, Value, select
+from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.vector_math import is_finite
 
 
@@ -33,22 +33,6 @@ def entries(states: int) -> tuple[int, int, int]:
     """
     belief = states + states * (states + 1) // 2
     return belief, belief + states**2, states + belief + 1
-
-
-def read(array: Array, *index: Any) -> Iterator[Value]:
-    """Load successive entries along the last axis but one."""
-    return (array[(*index[:-1], entry, index[-1])] for entry in count())
-
-
-def write(array: Array, values: Vector, *index: Any) -> None:
-    """Store successive entries along the last axis but one."""
-    for entry, value in enumerate(values):
-        array[(*index[:-1], entry, index[-1])] = value
-
-
-def read_information(stored: Iterator[Any], states: int) -> Information:
-    """Read what `Information.packed` wrote."""
-    return Information(mx.unpack(stored, states), mx.take(stored, states))
 
 
 def kalman_kernel(dynamics: Dynamics, width: int, keep_path: bool) -> Kernel:
@@ -63,16 +47,22 @@ def kalman_kernel(dynamics: Dynamics, width: int, keep_path: bool) -> Kernel:
         def predict(substep: Value, belief: Vector) -> Vector:
             mean, noise, jacobian = scheme.linearised(belief[:d], substep)
             if keep_path:
-                linear = [*mean, *mx.pack(noise), *(entry for row in jacobian for entry in row)]
+                linear = [*mean, *pack(noise), *Layout.dense(d, d).pack(jacobian)]
                 write(fields.step_guide, linear, kernel.record * fields.substeps + substep, lane)
-            covariance = mx.add_matrices(mx.gram(jacobian, mx.unpack(iter(belief[d:]), d)), noise)
-            return interval.if_stepped(substep, [*mean, *mx.pack(covariance)], belief)
+            covariance = mx.add_matrices(mx.gram(jacobian, unpack(iter(belief[d:]), d)), noise)
+            return interval.if_stepped(substep, [*mean, *pack(covariance)], belief)
 
-        belief = mx.take(read(fields.belief, lane), entries(d)[0])
-        belief = interval.if_moved(kernel.repeat(interval.substeps, predict, belief), belief)
-        predicted = Belief(mx.add(belief[:d], interval.bolus), mx.unpack(iter(belief[d:]), d))
+        stored = read(fields.belief, lane)
+        mean, covariance = interval.entered(take(stored, d)), unpack(stored, d)
+        if dynamics.accumulators:
+            covariance = mx.gram(mx.diagonal(d, interval.kept), covariance)
+        belief = [*mean, *pack(covariance)]
+        belief = interval.if_moved(
+            packing.repeat(kernel, interval.substeps, predict, belief), belief
+        )
+        predicted = Belief(mx.add(belief[:d], interval.bolus), unpack(iter(belief[d:]), d))
         (mean, covariance), loglik = _update(interval, predicted)
-        write(fields.belief, [*mean, *mx.pack(covariance)], lane)
+        write(fields.belief, [*mean, *pack(covariance)], lane)
         if keep_path:
             write(fields.record_guide, [*mean, *predicted.mean, *belief[d:]], kernel.record, lane)
         else:
@@ -85,7 +75,7 @@ def _update(interval: Interval, belief: Belief) -> tuple[Belief, Any]:
     """Take in the channels one by one, with a Laplace approximation of each one's likelihood."""
     total = 0.0
     for channel in range(interval.dynamics.channels):
-        measurement = interval.measurements(belief.mean)[channel]
+        measurement = interval.measurement(belief.mean, channel)
         belief, loglik, *_ = condition(interval, channel, measurement, belief)
         total += loglik
     return belief, total
@@ -93,9 +83,9 @@ def _update(interval: Interval, belief: Belief) -> tuple[Belief, Any]:
 
 def _given(belief: Belief, information: Information) -> Belief:
     """Condition a belief on information about deviations from its mean."""
-    product = [mx.apply(information.curvature, row) for row in belief.covariance]
+    product = mx.product(belief.covariance, information.curvature)
     system = mx.add_matrices(mx.diagonal(len(product), 1.0), product)
-    covariance = mx.solve(system, belief.covariance)
+    (covariance,) = mx.solve(system, belief.covariance)
     return Belief(mx.add(belief.mean, mx.apply(covariance, information.slope)), covariance)
 
 
@@ -115,16 +105,16 @@ def backward_kernel(dynamics: Dynamics, width: int) -> Kernel:
             substep = interval.substeps - 1 - done
             step = kernel.record * fields.substeps + substep
             stored = read(fields.step_guide, step, lane)
-            end, noise = mx.take(stored, d), mx.unpack(stored, d)
-            jacobian = [mx.take(stored, d) for _ in range(d)]
-            information = read_information(iter(message), d)
+            end, noise = take(stored, d), unpack(stored, d)
+            jacobian = Layout.dense(d, d).unpack(stored)
+            information = Information.unpacked(iter(message), d)
             write(fields.step_guide, information.shifted([-x for x in end]).packed(), step, lane)
             earlier = information.before(noise, jacobian)
             return interval.if_stepped(substep, earlier.packed(), message)
 
         stored = read(fields.record_guide, kernel.record, lane)
-        mean, predicted = mx.take(stored, d), Belief(mx.take(stored, d), mx.unpack(stored, d))
-        later = read_information(read(fields.belief, lane), d)
+        mean, predicted = take(stored, d), Belief(take(stored, d), unpack(stored, d))
+        later = Information.unpacked(read(fields.belief, lane), d)
         shift = mx.add(predicted.mean, mean, -1.0)
         trusts, doubt = [1.0] * dynamics.channels, 0.0
         if not dynamics.has_exact_forms:
@@ -133,8 +123,13 @@ def backward_kernel(dynamics: Dynamics, width: int) -> Kernel:
             doubt += mass_across_folds(interval, mean, predicted)
         write(fields.record_guide, [*mean, *later.packed(), doubt], kernel.record, lane)
         message = interval.information(mean, trusts, later).shifted(shift).packed()
-        message = interval.if_moved(kernel.repeat(interval.substeps, retreat, message), message)
-        usable = is_finite(sum(message)) & (kernel.record < fields.length[lane])
-        write(fields.belief, [select(usable, entry, 0.0) for entry in message], lane)
+        earlier = packing.repeat(kernel, interval.substeps, retreat, message)
+        message = interval.if_moved(earlier, message)
+        if dynamics.accumulators:
+            at_start = Information.unpacked(iter(message), d)
+            message = at_start.through(mx.diagonal(d, interval.kept)).packed()
+        usable = is_finite(packing.total(message)) & (kernel.record < fields.length[lane])
+        nothing = Information(mx.diagonal(d, 0.0), [0.0] * d).packed()
+        write(fields.belief, packing.where(usable, message, nothing), lane)
 
     return kernel.over_lanes(block)

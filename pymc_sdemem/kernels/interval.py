@@ -1,16 +1,18 @@
 """What a block of lanes knows of the interval up to a record, and of the record itself."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels import packing
+from pymc_sdemem.kernels.coefficients import Coefficients
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.grid import graded
 from pymc_sdemem.kernels.layout import Columns
 from pymc_sdemem.kernels.matrices import Matrix, Vector
 from pymc_sdemem.kernels.program import Dual, Inputs
 from pymc_sdemem.native.simd import Kernel, Value, select
-from pymc_sdemem.native.structs import WORD
 from pymc_sdemem.native.vector_math import is_finite, maximum, minimum
 
 
@@ -22,17 +24,23 @@ class Information(NamedTuple):
 
     def blurred(self, covariance: Matrix) -> "Information":
         """Average over Gaussian noise added to the deviation."""
-        product = [mx.apply(covariance, row) for row in self.curvature]
+        product = mx.product(self.curvature, covariance)
         system = mx.add_matrices(mx.diagonal(len(product), 1.0), product)
-        right = [[*row, entry] for row, entry in zip(self.curvature, self.slope, strict=True)]
-        solved = mx.solve(system, right)
-        curvature = mx.unpack(iter(mx.pack(solved)), len(solved))
-        return Information(curvature, [row[-1] for row in solved])
+        curvature, slope = mx.solve(system, self.curvature, mx.transpose([self.slope]))
+        return Information(mx.mirrored(curvature), [row[0] for row in slope])
+
+    def through(self, jacobian: Matrix) -> "Information":
+        """Carry back through a linear function, to deviations of its argument."""
+        adjoint = mx.transpose(jacobian)
+        return Information(mx.gram(adjoint, self.curvature), mx.apply(adjoint, self.slope))
 
     def before(self, covariance: Matrix, jacobian: Matrix) -> "Information":
         """Carry back over a linear step, to deviations of its start."""
-        (curvature, slope), adjoint = self.blurred(covariance), mx.transpose(jacobian)
-        return Information(mx.gram(adjoint, curvature), mx.apply(adjoint, slope))
+        return self.blurred(covariance).through(jacobian)
+
+    def log_value(self, deviation: Vector) -> Any:
+        """Evaluate the log of the function."""
+        return mx.dot(deviation, mx.add(self.slope, mx.apply(self.curvature, deviation), -0.5))
 
     def shifted(self, shift: Vector) -> "Information":
         """Measure deviations from a point that lies `shift` further on."""
@@ -40,7 +48,12 @@ class Information(NamedTuple):
 
     def packed(self) -> Vector:
         """List the entries."""
-        return [*mx.pack(self.curvature), *self.slope]
+        return [*packing.pack(self.curvature), *self.slope]
+
+    @classmethod
+    def unpacked(cls, entries: Iterator[Any], size: int) -> "Information":
+        """Read what `packed` listed."""
+        return cls(packing.unpack(entries, size), packing.take(entries, size))
 
 
 class Measurement(NamedTuple):
@@ -70,17 +83,26 @@ class Interval:
         def read(first: int, count: int) -> Vector:
             return [fields.table.gather((0, first + i), offsets) for i in range(count)]
 
-        self.begin, self.gap, self.time = read(columns.begin, 3)
+        self.begin, self.gap, self.time, resets = read(columns.begin, 4)
         self.covariates_before = read(columns.interval_covariates, dynamics.covariates)
         self.covariates = read(columns.covariates, dynamics.covariates)
         self.infusion = read(columns.infusion, dynamics.states)
         self.bolus = read(columns.bolus, dynamics.states)
         self.observed = read(columns.observed, dynamics.channels)
         self.censored = read(columns.censored, dynamics.channels)
-        self.params = [fields.params[i, lane] for i in range(dynamics.params)]
+        self.params = [fields.params.fixed(i, lane) for i in range(dynamics.params)]
+        #: The share of each state that is carried into the interval: 1, or 0 for an accumulator.
+        self.kept = [
+            1.0 - resets if i in dynamics.accumulators else 1.0 for i in range(dynamics.states)
+        ]
+        self._waiting: Any = 0.0
+        if dynamics.onset is not None:
+            begin = minimum(maximum(self.params[dynamics.onset], self.begin), self.time)
+            self._waiting = select(is_finite(self.begin), begin - self.begin, 0.0)
+            self.begin, self.gap = begin, self.time - begin
         self.moves = self.gap > 0.0
         #: 1, or 0 at the first record, before which no subject has an interval.
-        self.has_previous = Value(kernel, kernel.builder.zext((kernel.record > 0).ir, WORD))
+        self.has_previous = 1 - kernel.is_first_record()
         #: Each lane's steps, and the most among the lanes.
         self.steps, self.substeps = fields.substeps.to_float(), self.has_previous * fields.substeps
         if dynamics.is_ragged:
@@ -121,6 +143,12 @@ class Interval:
             time = select(count >= passed, later, time)
         return time
 
+    def entered(self, state: Vector) -> Vector:
+        """Reset the accumulators, and add what is infused while the state stands still."""
+        return mx.add(
+            [a * b for a, b in zip(self.kept, state, strict=True)], self.infusion, self._waiting
+        )
+
     def _between(self, state: Vector, elapsed: Any) -> Inputs:
         return Inputs(state, [self.begin + elapsed], self.params, self.covariates_before)
 
@@ -128,59 +156,60 @@ class Interval:
         known = self.params, self.covariates, self.observed, self.censored
         return Inputs(state, [self.time], *known)
 
-    def coefficients(self, state: Vector, elapsed: Any) -> tuple[Vector, Matrix]:
-        """Return the drift, with infusions, and the diffusion, some time into the interval."""
+    def coefficients(self, state: Vector, elapsed: Any) -> Coefficients:
+        """Return the drift, with infusions, and the noise, some time into the interval."""
         outputs = self.dynamics.sde.run(self._between(state, elapsed))
-        drift, diffusion = self.dynamics.split(outputs)
-        return mx.add(drift, self.infusion), diffusion
+        return Coefficients(self.dynamics, outputs, self.infusion)
 
     def drift_slopes(self, state: Vector, elapsed: Any) -> Matrix:
         """Return the derivative of the drift with respect to the state."""
-        outputs = self.dynamics.sde.linearise(self._between(state, elapsed))
-        return [output.slopes for output in outputs[: len(state)]]
+        drift = self.dynamics.sde.output(0, len(state))
+        return [output.slopes for output in drift.linearise(self._between(state, elapsed))]
 
     def if_stepped(self, substep: Value, stepped: Vector, before: Vector) -> Vector:
         """Keep the old values in lanes whose interval has no such step."""
         if not self.dynamics.is_ragged:
             return stepped
-        return mx.where(self.steps > substep.to_float(), stepped, before)
+        return packing.where(self.steps > substep.to_float(), stepped, before)
 
     def if_moved(self, moved: Vector, unmoved: Vector) -> Vector:
         """Keep the old values in lanes whose interval is empty."""
-        return mx.where(self.moves, moved, unmoved)
+        return packing.where(self.moves, moved, unmoved)
 
     def log_densities(self, state: Vector) -> Vector:
         """Return each channel's log density, which is zero for a missing value."""
         densities = self.dynamics.log_density.run(self._at_record(state))
         return [select(y.equals(y), p, 0.0) for y, p in zip(self.observed, densities, strict=True)]
 
-    def linearised_densities(self, state: Vector) -> list[Dual]:
-        """Return each channel's log density with its slopes; a missing value's may be anything."""
-        return self.dynamics.log_density.linearise(self._at_record(state))
+    def log_density(self, state: Vector, channel: int) -> Any:
+        """Return one of `log_densities`."""
+        (density,) = self.dynamics.log_density.output(channel).run(self._at_record(state))
+        return select(self.observed[channel].equals(self.observed[channel]), density, 0.0)
 
-    def measurements(self, state: Vector) -> list[Measurement]:
-        """Linearise each channel. One that is missing or has no Gaussian form says nothing."""
-        outputs = self.dynamics.gaussian.linearise(self._at_record(state))
-        measurements = []
-        for y, residual, variance in zip(self.observed, outputs[::3], outputs[1::3], strict=True):
-            usable = y.equals(y) & (variance.value > 0.0) & (variance.value < math.inf)
-            usable &= is_finite(residual.value + sum(residual.slopes))
-            gradient = [
-                -s if isinstance(s, float) else select(usable, -s, 0.0) for s in residual.slopes
-            ]
-            precision = 1.0 / select(usable, variance.value, math.inf)
-            measurements.append(
-                Measurement(select(usable, residual.value, 0.0), gradient, precision)
-            )
-        return measurements
+    def linearised_density(self, state: Vector, channel: int) -> Dual:
+        """Return a channel's log density with its slopes; a missing value's may be anything."""
+        return self.dynamics.log_density.output(channel).linearise(self._at_record(state))[0]
+
+    def measurement(self, state: Vector, channel: int) -> Measurement:
+        """Linearise a channel. One that is missing or has no Gaussian form says nothing."""
+        form, y = self.dynamics.gaussian.output(3 * channel, 2), self.observed[channel]
+        residual, variance = form.linearise(self._at_record(state))
+        usable = y.equals(y) & (variance.value > 0.0) & (variance.value < math.inf)
+        usable &= is_finite(residual.value + sum(residual.slopes))
+        gradient = [
+            -s if isinstance(s, float) else select(usable, -s, 0.0) for s in residual.slopes
+        ]
+        precision = 1.0 / select(usable, variance.value, math.inf)
+        return Measurement(select(usable, residual.value, 0.0), gradient, precision)
 
     def information(
         self, state: Vector, trusts: Vector, prior: Information | None = None
     ) -> Information:
         """Add to `prior` what each channel, as far as it is trusted, says of deviations."""
         curvature, slope = prior or (mx.diagonal(len(state), 0.0), [0.0] * len(state))
-        for trust, measurement in zip(trusts, self.measurements(state), strict=True):
-            residual, gradient, precision = measurement
-            curvature = mx.add_matrices(curvature, mx.outer(gradient), trust * precision)
+        added: Matrix = mx.diagonal(len(state), 0.0)
+        for channel, trust in enumerate(trusts):
+            residual, gradient, precision = self.measurement(state, channel)
+            added = mx.add_matrices(added, mx.outer(gradient), trust * precision)
             slope = mx.add(slope, gradient, trust * precision * residual)
-        return Information(curvature, slope)
+        return Information(mx.add_matrices(curvature, added), slope)

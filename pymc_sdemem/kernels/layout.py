@@ -47,6 +47,8 @@ class Lanes(Struct):
     belief: Floats2  # the Kalman filter's mean and covariance, or the backward filter's message
     step_guide: Floats3  # (record * substeps + substep, entry, system)
     record_guide: Floats3  # (record, entry, system)
+    start_guide: Floats2  # (entry, system); see `start`
+    scratch: Floats  # see `stored`
 
 
 class Tile(Struct):
@@ -96,6 +98,9 @@ class Filter(Struct):
     backward: int
     coefficients: int
     density: int
+    start_belief: int
+    aim: int
+    begin: int
     tiles: list[Tile]
 
     method: int
@@ -135,12 +140,14 @@ class Columns(NamedTuple):
     """Where each group of columns starts in the table of records.
 
     A row describes the interval that leads up to a record, and then the record. A last, blank row
-    is read by lanes whose subject has ended.
+    is read by lanes whose subject has ended. Where the start time is a parameter, a subject's first
+    record is at minus infinity, and only `begin` says so.
     """
 
     begin: int
     gap: int
     time: int
+    resets: int
     interval_covariates: int
     infusion: int
     bolus: int
@@ -152,19 +159,39 @@ class Columns(NamedTuple):
     def of(cls, dynamics: Dynamics) -> "Columns":
         """Lay out the table for a model."""
         v, d = dynamics.covariates, dynamics.states
-        return cls(*np.cumsum([0, 1, 1, 1, v, d, d, v, dynamics.channels]).tolist())
+        return cls(*np.cumsum([0, 1, 1, 1, 1, v, d, d, v, dynamics.channels]).tolist())
 
 
-def make_table(records: Records, states: int) -> np.ndarray:
+def _resets(records: Records, accumulators: tuple[int, ...]) -> np.ndarray:
+    """Mark the records on the way to which the accumulators return to zero.
+
+    That is as late as it can be after an observation time: when the clock next moves, or just
+    before a dose into an accumulator. So all rows at one time see the same total.
+    """
+    rows = np.arange(len(records.time))
+    is_first = np.isin(rows, records.start)
+    is_new_time = is_first | (records.time != np.roll(records.time, 1))
+    seen = np.where((records.obs >= 0).any(1), rows, -1)
+    last_seen = np.maximum.reduceat(seen, np.flatnonzero(is_new_time))
+    is_dosed = records.bolus[:, [i for i in accumulators if i < records.bolus.shape[1]]].any(1)
+    closing = np.r_[np.flatnonzero(is_new_time | is_dosed), -1]
+    chosen = closing[np.searchsorted(closing[:-1], last_seen[last_seen >= 0], "right")]
+    return np.isin(rows, chosen) & ~is_first
+
+
+def make_table(records: Records, dynamics: Dynamics) -> np.ndarray:
     """Pack records into the table that `Columns` describes."""
     previous = np.arange(len(records.time)) - 1
     previous[records.start[:-1]] += 1
-    pad = ((0, 0), (0, states - records.bolus.shape[1]))
+    pad = ((0, 0), (0, dynamics.states - records.bolus.shape[1]))
+    time = np.where(records.time > -np.inf, records.time, np.roll(records.time, -1).clip(-1e300))
+    begin = np.where(previous < np.arange(len(time)), records.time[previous], time)
     table = np.column_stack(
         [
-            records.time[previous],
-            records.time - records.time[previous],
-            records.time,
+            begin,
+            time - time[previous],
+            time,
+            _resets(records, dynamics.accumulators) if dynamics.accumulators else 0 * time,
             records.covariates[previous],
             np.pad(records.infusion[previous], pad),
             np.pad(records.bolus, pad),

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_sdemem.kernels.stored import is_zero
 from pymc_sdemem.native import vector_math as vm
 from pymc_sdemem.native.external import External, apply_external
 from pymc_sdemem.native.scalar_math import apply_scalar
 from pymc_sdemem.native.simd import Kernel, Value, select
+from pymc_sdemem.native.tables import look_up, search
 
 
 class Dual(NamedTuple):
@@ -100,8 +102,13 @@ OPERATIONS = {
     "less_equal": Operation(_indicator(operator.le), _flat),
     "equal": Operation(_indicator(_equal), _flat),
     "switch": Operation(_switch, _flat),
+    "look_up": Operation(look_up, _flat, 10),
+    "search_left": Operation(partial(search, False), _flat, 60),
+    "search_right": Operation(partial(search, True), _flat, 60),
     "detach": Operation(lambda a: a, _flat, 0),
 }
+#: Operations whose first argument chooses one of the others.
+CHOICES = ("switch", "look_up")
 
 
 class Result(NamedTuple):
@@ -166,8 +173,12 @@ def _apply(name: Any, arguments: list[Any]) -> Any:
         return result
     zero = [0.0] * len(duals[0].slopes)
     slopes = [each.slopes if isinstance(each, Dual) else zero for each in arguments]
-    if name == "switch":  # not by the chain rule: the branch not taken may be NaN
-        return Dual(result, [_switch(values[0], a, b) for a, b in zip(*slopes[1:], strict=True)])
+    if name in CHOICES:  # not by the chain rule: what is not chosen may be NaN
+        chosen = [
+            0.0 if all(map(is_zero, each)) else operation.evaluate(values[0], *each)
+            for each in zip(*slopes[1:], strict=True)
+        ]
+        return Dual(result, chosen)
     partials = operation.partials(result, *values)
     terms = [(p, each) for p, each in zip(partials, slopes, strict=True) if each is not zero]
     return Dual(result, [sum((p * each[i] for p, each in terms), 0.0) for i in range(len(zero))])
@@ -232,6 +243,10 @@ class Program(NamedTuple):
     def cost(self) -> float:
         """Count the work of one evaluation, in additions."""
         return sum(_cost(name) for name, *_ in self.instructions)
+
+    def output(self, first: int, count: int = 1) -> "Program":
+        """Return the program of some consecutive outputs alone."""
+        return self.with_outputs(self.outputs[first : first + count])
 
     def with_outputs(self, outputs: Sequence[int]) -> "Program":
         """Return the program that gives the values of some instructions, and does no more."""

@@ -8,17 +8,17 @@ can be wrong, `defence` also keeps the weights bounded.
 """
 
 from collections.abc import Callable, Iterator
-from itertools import count
+from functools import partial
 from typing import Any, NamedTuple
 
 from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels.conditioning import Belief, across_fold, judge, mass_across_folds
-from pymc_sdemem.kernels.guide import read, read_information
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.kernels.packing import gather, read, take, where
 from pymc_sdemem.kernels.schemes import EulerScheme, ExactScheme, LinearisedStep, Scheme, Step
 from pymc_sdemem.native.simd import Array, Value, select
-from pymc_sdemem.native.vector_math import absolute, is_finite, maximum, sqrt
+from pymc_sdemem.native.vector_math import absolute, is_finite, maximum
 
 
 class Proposal(NamedTuple):
@@ -68,9 +68,9 @@ def _rest_of_interval(scheme: Scheme, step: Step) -> LinearisedStep:
     if not isinstance(scheme, EulerScheme):
         return scheme.over(step.mean, elapsed, left)
     # The paper's bridges keep the step's own drift and diffusion.
-    drift, diffusion = interval.coefficients(step.start, interval.elapsed(step.number))
-    covariance = mx.scaled(mx.gram(diffusion), left)
-    return LinearisedStep(mx.add(step.mean, drift, left), covariance, mx.diagonal(d, 1.0))
+    here = interval.coefficients(step.start, interval.elapsed(step.number))
+    covariance = mx.scaled(mx.gram(here.diffusion), left)
+    return LinearisedStep(mx.add(step.mean, here.drift, left), covariance, mx.diagonal(d, 1.0))
 
 
 def _bridge(interval: Interval, rest: LinearisedStep, trusts: Vector) -> Information:
@@ -117,26 +117,23 @@ def guided(scheme: Scheme, state: Vector, one_particle: bool) -> Proposal:
     fields = kernel.fields
 
     def load(array: Array, position: Value) -> Iterator[Value]:
-        if one_particle:
-            return read(array, position, lane)
-        return (array.gather((position, entry, 0), system) for entry in count())
+        return read(array, position, lane) if one_particle else gather(array, position, system)
 
     def expect(step: Step, memory: Vector) -> tuple[Information, Vector]:
         stored = load(fields.step_guide, kernel.record * fields.substeps + step.number)
-        return read_information(stored, d).shifted(step.mean), memory
+        return Information.unpacked(stored, d).shifted(step.mean), memory
 
     def lookahead(state: Vector) -> Any:
-        deviation = mx.add(state, mean, -1.0)
-        promise = mx.dot(deviation, mx.add(slope, mx.apply(curvature, deviation), -0.5))
+        promise = later.log_value(mx.add(state, mean, -1.0))
         promise = select(across_fold(interval, state, mean) > 0.0, 0.0, promise)
         return select(is_finite(promise), promise, 0.0)
 
     system = fields.system[lane]
     stored = load(fields.record_guide, kernel.record)
-    mean, (curvature, slope), doubt = mx.take(stored, d), read_information(stored, d), next(stored)
+    mean, later, doubt = take(stored, d), Information.unpacked(stored, d), next(stored)
     # The guide knows nothing of a particle that is across a fold from its reference path.
     previous = load(fields.record_guide, kernel.record - interval.has_previous)
-    doubt += across_fold(interval, state, mx.take(previous, d))
+    doubt += across_fold(interval, state, interval.entered(take(previous, d)))
     return Proposal(expect, [], doubt) if one_particle else Proposal(expect, [], doubt, lookahead)
 
 
@@ -167,21 +164,14 @@ def twist(information: Information | None, noise: Matrix) -> Twist:
     """Condition the driving noise on `information`; where that is unusable, ignore it."""
     k = len(noise[0])
     identity = Twist(mx.diagonal(k, 1.0), [1.0] * k, [0.0] * k)
-    if information is None:
+    if information is None or not k:
         return identity
-    columns = mx.transpose(noise)
-    precision = mx.add_matrices(identity.factor, mx.gram(columns, information.curvature))
-    slope = mx.apply(columns, information.slope)
-    factor = mx.diagonal(k, 0.0)
-    inverse: Vector = []
+    curvature, slope = information.through(noise)
+    factor, inverse = mx.cholesky(mx.add_matrices(identity.factor, curvature))
     shift: Vector = []
     for i in range(k):
-        for j in range(i):
-            factor[i][j] = (precision[i][j] - mx.dot(factor[i][:j], factor[j][:j])) * inverse[j]
-        factor[i][i] = sqrt(precision[i][i] - mx.dot(factor[i][:i], factor[i][:i]))
-        inverse.append(1.0 / factor[i][i])
         shift.append((slope[i] - mx.dot(factor[i][:i], shift)) * inverse[i])
-    usable = absolute(sum(shift) + sum(factor[i][i] for i in range(k))) < 1e100
-    rows = [mx.where(usable, a, b) for a, b in zip(factor, identity.factor, strict=True)]
-    inverse = mx.where(usable, inverse, identity.inverse_diagonal)
-    return Twist(rows, inverse, mx.where(usable, shift, identity.shift))
+    usable = absolute(sum(shift) + sum(mx.diagonal_of(factor))) < 1e100
+    rows = mx.entrywise(partial(select, usable), factor, identity.factor)
+    inverse = where(usable, inverse, identity.inverse_diagonal)
+    return Twist(rows, inverse, where(usable, shift, identity.shift))

@@ -7,9 +7,11 @@ filter, the guide and the smoother need to know.
 from typing import Any, NamedTuple
 
 from pymc_sdemem.kernels import matrices as mx
+from pymc_sdemem.kernels.coefficients import Coefficients
 from pymc_sdemem.kernels.exponential import ROUGH, Transition, exact_transition
 from pymc_sdemem.kernels.interval import Interval
 from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.kernels.packing import where
 from pymc_sdemem.native.simd import Value, select
 from pymc_sdemem.native.vector_math import is_finite, maximum, sqrt
 
@@ -21,6 +23,7 @@ class Step(NamedTuple):
     start: Vector
     mean: Vector
     noise: Matrix
+    jacobian: Matrix = ()  # left out by Euler's scheme
 
 
 class LinearisedStep(NamedTuple):
@@ -48,8 +51,9 @@ class Scheme:
 
     def step(self, state: Vector, number: Value) -> Step:
         """Take a step of the grid."""
-        mean, covariance, _ = self.linearised(state, number)
-        return Step(number, state, mean, mx.root(covariance, self.interval.dynamics.noisy_states()))
+        mean, covariance, jacobian = self.linearised(state, number)
+        noise = mx.root(covariance, self.interval.dynamics.noisy_states())
+        return Step(number, state, mean, noise, jacobian)
 
 
 class EulerScheme(Scheme):
@@ -57,11 +61,11 @@ class EulerScheme(Scheme):
 
     def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
         """Hold the coefficients at their first values."""
-        drift, diffusion = self.interval.coefficients(state, elapsed)
+        here = self.interval.coefficients(state, elapsed)
         slopes = self.interval.drift_slopes(state, elapsed)
         jacobian = mx.add_matrices(mx.diagonal(len(state), 1.0), slopes, length)
-        covariance = mx.scaled(mx.gram(diffusion), length)
-        return LinearisedStep(mx.add(state, drift, length), covariance, jacobian)
+        covariance = mx.scaled(mx.gram(here.diffusion), length)
+        return LinearisedStep(mx.add(state, here.drift, length), covariance, jacobian)
 
     def linearised(self, state: Vector, number: Value) -> LinearisedStep:
         """Describe a step of the grid."""
@@ -69,9 +73,10 @@ class EulerScheme(Scheme):
 
     def step(self, state: Vector, number: Value) -> Step:
         """Take a step, with the SDE's own noises."""
-        drift, diffusion = self.interval.coefficients(state, self.interval.elapsed(number))
+        here = self.interval.coefficients(state, self.interval.elapsed(number))
         length = self.interval.elapsed(1)
-        return Step(number, state, mx.add(state, drift, length), mx.scaled(diffusion, sqrt(length)))
+        noise = mx.scaled(here.diffusion, sqrt(length))
+        return Step(number, state, mx.add(state, here.drift, length), noise)
 
 
 class ExactScheme(Scheme):
@@ -80,8 +85,9 @@ class ExactScheme(Scheme):
     def __init__(self, interval: Interval) -> None:
         super().__init__(interval)
         origin: Vector = [0.0] * interval.dynamics.states
-        offset, diffusion = interval.coefficients(origin, 0.0)
-        rates = Transition(interval.drift_slopes(origin, 0.0), offset, mx.gram(diffusion))
+        here = interval.coefficients(origin, 0.0)
+        covariance = mx.scaled(here.covariance, here.validity)
+        rates = Transition(interval.drift_slopes(origin, 0.0), here.drift, covariance)
         self._transition = exact_transition(interval.dynamics, rates, interval.gap)
 
     def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
@@ -120,10 +126,9 @@ class LinearisedScheme(Scheme):
     def _predict(self, state: Vector, elapsed: Any, length: Any) -> Vector:
         """Take an Euler step that is implicit in everything but a state's own growth."""
         system = mx.scaled(self._slopes(state, elapsed), -length)
-        for i, row in enumerate(system):
-            row[i] = 1.0 + maximum(row[i], 0.0)
-        drift, _ = self.interval.coefficients(state, elapsed)
-        return mx.add(state, [row[0] for row in mx.solve(system, mx.transpose([drift]))], length)
+        system = mx.with_diagonal(system, [1.0 + maximum(x, 0.0) for x in mx.diagonal_of(system)])
+        (rate,) = mx.solve(system, mx.transpose([self.interval.coefficients(state, elapsed).drift]))
+        return mx.add(state, [row[0] for row in rate], length)
 
     def _average(
         self, middle: Vector, slopes: Matrix, elapsed: Any, half: Any
@@ -133,22 +138,40 @@ class LinearisedScheme(Scheme):
         That supplies the second derivatives of Ito's lemma. They are left out if the spread reaches
         states at which the SDE is undefined.
         """
-        drift, diffusion = self.interval.coefficients(middle, elapsed)
-        centre, d = [*drift, *mx.pack(mx.gram(diffusion))], len(middle)
+        interval, d = self.interval, len(middle)
+        here = interval.coefficients(middle, elapsed)
+        covariance = mx.scaled(here.covariance, here.validity)
+        if interval.dynamics.has_linear_sde:
+            return here.drift, covariance
+        places = [] if interval.dynamics.has_additive_noise else _varying(covariance)
+        centre = [*here.drift, *(covariance[i][j] for i, j in places)]
         # A state that is pulled back spreads no further than its stationary distribution.
         spread = [sqrt(half / (1.0 + 2.0 * half * maximum(-slopes[i][i], 0.0))) for i in range(d)]
-        bend: Vector = [0.0] * len(centre)
-        for column in mx.transpose(diffusion):
+
+        def listed(there: Coefficients) -> Vector:
+            own = there.covariance if places else ()
+            return [*there.drift, *(own[i][j] for i, j in places)]
+
+        def bend_along(column: Vector) -> Vector:
             offset = [a * b for a, b in zip(spread, column, strict=True)]
-            for sign in 1.0, -1.0:
-                drift, there = self.interval.coefficients(mx.add(middle, offset, sign), elapsed)
-                bend = mx.add(bend, mx.add([*drift, *mx.pack(mx.gram(there))], centre, -1.0), 0.5)
-        averaged = mx.add(centre, bend)
-        is_sound = is_finite(sum(bend))
-        for i, row in enumerate(mx.unpack(iter(averaged[d:]), d)):
-            is_sound &= row[i] >= 0.0
-        averaged = mx.where(is_sound, averaged, centre)
-        return averaged[:d], mx.unpack(iter(averaged[d:]), d)
+            above, below = (
+                listed(interval.coefficients(mx.add(middle, offset, sign), elapsed))
+                for sign in (1.0, -1.0)
+            )
+            return [0.5 * (a + b) - c for a, b, c in zip(above, below, centre, strict=True)]
+
+        bend = mx.add_over_columns(interval.kernel, here.diffusion, bend_along, len(centre))
+        averaged, is_sound = mx.add(centre, bend), is_finite(sum(bend))
+        for (i, j), entry in zip(places, averaged[d:], strict=True):
+            is_sound = is_sound & (entry >= 0.0) if i == j else is_sound
+        averaged = where(is_sound, averaged, centre)
+        changed = dict(zip(places, averaged[d:], strict=True))
+        return averaged[:d], mx.symmetric(d, lambda i, j: changed.get((i, j), covariance[i][j]))
+
+
+def _varying(covariance: Matrix) -> list[tuple[int, int]]:
+    lower = [(i, j) for i in range(len(covariance)) for j in range(i + 1)]
+    return [(i, j) for i, j in lower if isinstance(covariance[i][j], Value)]
 
 
 def _from_state(transition: Transition, state: Vector) -> LinearisedStep:

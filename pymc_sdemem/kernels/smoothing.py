@@ -110,11 +110,9 @@ def draw_paths(filter: Filter, tile: Tile) -> None:
             row = lanes.first_row[lane] + record
             for i in range(lanes.state.shape[0]):
                 filter.path_state[row, i] = tile.past_state[record, i, lane]
-            if not record:
-                continue
             for j in range(filter.path_noise.shape[1]):
                 filter.path_noise[row, j] = lanes.driving[record, j, lane]
-            if tile.past_parent[record - 1, lane] < 0:
+            if not record or tile.past_parent[record - 1, lane] < 0:
                 continue
             slot[system] = tile.past_parent[record - 1, lane]
             if filter.backward_sampling:

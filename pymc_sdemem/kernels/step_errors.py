@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_sdemem.kernels.advance import coefficients_kernel
+from pymc_sdemem.kernels.advance import coefficients_kernel, count_coefficients, has_jacobian
 from pymc_sdemem.kernels.factory import Problem, load_kernel
 from pymc_sdemem.kernels.grid import finer_steps
 from pymc_sdemem.kernels.layout import Columns, Lanes
@@ -27,6 +27,8 @@ MOST_STEPS_TO_GRADE = 8
 #: Steps that outlast the state's memory all give a normal law, and so agree with each other. Few
 #: steps are therefore also compared with this many, of which the last are very short.
 SKEWNESS_STEPS, SKEWNESS_GRADING = 12, 1 / 10
+#: A large state has this many pairs of sigma points, and its Jacobian carries what they leave out.
+PAIRS_IF_LARGE = 2
 WIDTH = 4
 _Call = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3)
 
@@ -71,7 +73,9 @@ def propagate(problem: Problem, trials: Trials, steps: int, grading: float) -> M
     """Carry the trials' states over their intervals."""
     dynamics, shape = problem.dynamics, trials.state.shape[:2]
     d, k, count = dynamics.states, dynamics.step_noises, shape[0] * shape[1]
-    points, steps = 2 * d if k else 1, steps + dynamics.extra_steps
+    pairs = PAIRS_IF_LARGE if has_jacobian(dynamics) else d
+    points, steps = 2 * pairs if k else 1, steps + dynamics.extra_steps
+    kernel = load_kernel(coefficients_kernel, dynamics, WIDTH)
     used, padding = points * count, -points * count % WIDTH
 
     def by_lane(values: np.ndarray) -> np.ndarray:
@@ -87,18 +91,21 @@ def propagate(problem: Problem, trials: Trials, steps: int, grading: float) -> M
         length=np.full(len(rows), 2),
         params=by_lane(trials.params),
         state=by_lane(trials.state),
-        coefficients=np.zeros((d + d * k, len(rows))),
+        coefficients=np.zeros((count_coefficients(dynamics), len(rows))),
+        scratch=np.zeros(kernel.scratch),
     )
-    take_step = _Call(load_kernel(coefficients_kernel, dynamics, WIDTH))
+    take_step = _Call(kernel.address)
     mean, covariance = trials.state.reshape(count, d), np.zeros((count, d, d))
     third = np.zeros((count, d))
     for lanes.substep in range(steps):
-        offsets = np.sqrt(d) * _root(covariance).transpose(2, 1, 0)
+        columns = _root(covariance)
+        columns = np.stack([columns[:, first::pairs].sum(1) for first in range(pairs)], 1)
+        offsets = np.sqrt(pairs) * columns.transpose(2, 1, 0)
         offsets = np.concatenate([offsets, -offsets], 1)[:, :points]
         lanes.state[:, :used] = (mean.T[:, None] + offsets).reshape(d, -1)
         take_step(lanes.address, 1, used)
         results = lanes.coefficients[:, :used].reshape(-1, points, count)
-        means, noise = results[:d], results[d:].reshape(d, k, points, count)
+        means, noise = results[:d], results[d : d + d * k].reshape(d, k, points, count)
         # A point at which the SDE is undefined is lost, as a particle would be.
         is_sound = np.isfinite(results).all(0)
         weight = is_sound / is_sound.sum(0)
@@ -106,10 +113,17 @@ def propagate(problem: Problem, trials: Trials, steps: int, grading: float) -> M
         mean = np.einsum("ipn,pn->ni", means, weight)
         apart = means - mean.T[:, None]
         carried = np.einsum("ipn,jpn->nij", apart * weight, apart)
+        if pairs < d:
+            jacobian = (
+                (np.where(is_sound, results[-d * d :], 0.0) * weight).sum(1).T.reshape(-1, d, d)
+            )
+            left_out = covariance - columns.transpose(0, 2, 1) @ columns
+            carried += jacobian @ left_out @ jacobian.transpose(0, 2, 1)
         kept = np.einsum("nii->ni", carried) / (np.einsum("nii->ni", covariance) + 1e-300)
         third = np.where(third == 0, 0.0, third * kept**1.5)
         third += np.einsum("ipn,pn->ni", apart * (apart**2 + 3 * (noise**2).sum(1)), weight)
-        covariance = carried + np.einsum("ikpn,jkpn->nij", noise * weight, noise)
+        noise = (noise * np.sqrt(weight)).transpose(3, 0, 1, 2).reshape(count, d, k * points)
+        covariance = carried + noise @ noise.transpose(0, 2, 1)
     return Moments(*(each.reshape(shape + each.shape[1:]) for each in (mean, covariance, third)))
 
 

@@ -152,7 +152,7 @@ def store_noise(filter: Filter, tile: Tile, system: int, record: int) -> None:
     row = lanes.first_row[first] + record
     for i in range(filter.particles):
         filter.stored_uniforms[buffer, row, i] = tile.uniforms[first + i]
-        if record:
+        if record or filter.begin:
             for j in range(stored.shape[3]):
                 stored[buffer, row, i, j] = lanes.normals[j, first + i]
             if filter.defends:

@@ -1,5 +1,6 @@
 """Giving each of a panel's subjects its own value of a parameter."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -7,76 +8,127 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_sdemem.data import Panel
 from pymc_sdemem.data.columns import show, show_all
 from pymc_sdemem.data.labels import plain_labels
 from pymc_sdemem.data.subjects import as_series
-from pymc_sdemem.model.axes import Axis, Labelling, as_plain, shape_of, take_labelled
+from pymc_sdemem.model.axes import Axes, Axis, Labelling
+from pymc_sdemem.model.tensors import as_plain, shape_of, take_labelled
+
+FOR_ALL = "For one vector or matrix that all subjects have, wrap it in sd.Shared."
+
+
+def without_labels(role: str, value: Any) -> Any:
+    """Convert numbers, an expression, or nested lists of these to a tensor of doubles."""
+
+    def stacked(each: Any) -> Any:
+        if isinstance(each, list | tuple):
+            parts = list(map(stacked, each))
+            has_graphs = any(isinstance(part, pt.Variable) for part in parts)
+            return pt.stack(parts) if has_graphs else np.array(parts, float)
+        return as_plain(each) if isinstance(each, pt.Variable) else np.asarray(each, float)
+
+    try:
+        converted = stacked(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{role} must be a number, an array or a PyTensor expression; got {value!r}."
+        ) from error
+    if isinstance(converted, np.ndarray) and np.isnan(converted).any():
+        raise ValueError(f"{role} holds a missing value.")
+    return pt.cast(pt.as_tensor(converted), "float64")
+
+
+def _by_rows(value: Any, panel: Panel) -> Any:
+    """Make a Series of nested tuples from a table or an array whose rows have labels."""
+
+    def nested(array: Any) -> Any:
+        return tuple(map(nested, array)) if np.ndim(array) else array
+
+    if isinstance(value, xr.DataArray) and value.ndim > 1:
+        named = [dim for dim in value.dims if dim in ("subject", panel.roster.name)]
+        value = value.transpose(*named[:1], ...)
+        index = value.indexes.get(value.dims[0])
+        return value.values if index is None else pd.Series(nested(value.values), index)
+    if isinstance(value, pd.DataFrame):
+        return pd.Series(nested(value.to_numpy()), value.index)
+    if isinstance(value, Mapping):
+        return {k: nested(v) if isinstance(v, np.ndarray) else v for k, v in value.items()}
+    return value
 
 
 def as_tensor(role: str, value: Any, panel: Panel) -> Any:
-    """Convert a user's value. A Series, a dict or a DataArray is put in the subjects' order."""
-    others, value = _of_other_subjects(value, panel), panel.roster.in_order(value, role)
-    try:
-        if isinstance(value, pt.Variable):
-            return pt.cast(as_plain(value), "float64")
-        if isinstance(value, list | tuple) and any(isinstance(v, pt.Variable) for v in value):
-            entries = [as_plain(v) if isinstance(v, pt.Variable) else v for v in value]
-            return pt.cast(pt.stack(entries), "float64")
-        numbers = np.asarray(value, float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"{role} must be a number or a PyTensor expression; got {value!r}."
-        ) from error
-    if np.isnan(numbers).any():
-        raise ValueError(f"{role} holds a missing value.")
+    """Convert a user's value. One from pandas or xarray, or a dict, gets the subjects' order."""
+    value = _by_rows(value, panel)
+    tensor = without_labels(role, panel.roster.in_order(value, role))
+    others = _of_other_subjects(value, panel) if isinstance(tensor, Constant) else {}
+    others = {k: v for k, v in others.items() if np.shape(v) == tensor.type.shape[1:]}
     if not others:
-        return pt.as_tensor(numbers)
+        return tensor
     labels = pd.Index([*panel.subjects, *others], name="subject", tupleize_cols=False)
-    return pt.as_tensor(pd.Series([*numbers, *others.values()], labels))
+    numbers = np.array([*tensor.data, *others.values()], float)
+    if tensor.ndim == 1:
+        return pt.as_tensor(pd.Series(numbers, labels))
+    dims = ["subject", *map(str, range(1, tensor.ndim))]
+    return pt.as_tensor(xr.DataArray(numbers, {"subject": labels}, dims))
 
 
-def _of_other_subjects(value: Any, panel: Panel) -> dict[Any, float]:
-    """Return a labelled vector's numbers for subjects outside the panel, which `predict` uses."""
+def _of_other_subjects(value: Any, panel: Panel) -> dict[Any, Any]:
+    """Return a labelled value's numbers for subjects outside the panel, which `predict` uses."""
     series = as_series(value)
     if series is None or series.index.nlevels > 1:
         return {}
     if list(panel.roster.readings(series.index, series.name)) != ["subjects"]:
         return {}
-    found: dict[Any, set[float]] = {}
+    found: dict[Any, list[Any]] = {}
     others = series[panel.roster.find(series.index) < 0].dropna()
-    for label, number in zip(plain_labels(others.index), others, strict=True):
-        if isinstance(number, Real):
-            found.setdefault(label, set()).add(float(number))
-    return {label: numbers.pop() for label, numbers in found.items() if len(numbers) == 1}
+    for label, entry in zip(plain_labels(others.index), others, strict=True):
+        if isinstance(entry, Real | tuple | list) and entry not in found.setdefault(label, []):
+            found[label].append(entry)
+    return {label: entries[0] for label, entries in found.items() if len(entries) == 1}
+
+
+def subject_axis(axes: Axes, labelling: Labelling) -> int:
+    """Find the axis that runs over subjects. It is the first, unless labels say otherwise."""
+    subjects, names = set(labelling.subjects), ("subject", labelling.roster.name)
+    covering = [i for i, each in enumerate(axes) if each and subjects <= set(each.labels)]
+    named = [i for i, each in enumerate(axes) if each and each.dim in names]
+    is_telling = axes[0] is not None or labelling.panel.subjects.dtype.kind not in "iuf"
+    return next(iter(named or covering * is_telling), 0)
 
 
 def per_subject(role: str, tensor: Any, labelling: Labelling) -> Any:
-    """Return a vector over the panel's subjects: by the tensor's labels, or else by position."""
+    """Put the panel's subjects on the first axis: by the tensor's labels, or else by position."""
     count, shape = len(labelling.subjects), shape_of(tensor)
     try:
         axes = labelling.axes(tensor)
     except ValueError as error:
         raise ValueError(f"{role} cannot be matched to subjects. {error}") from error
-    if len(shape) == 1 and axes[0] is not None:
-        positions = _positions(role, axes[0], labelling)
-        if len(axes[0].labels) != shape[0]:
+    if not shape:
+        return pt.broadcast_to(tensor, (count,))
+    if first := subject_axis(axes, labelling):
+        tensor = pt.moveaxis(tensor, first, 0)
+        shape = shape_of(tensor)
+    if (axis := axes[first]) is not None:
+        positions = _positions(role, axis, labelling)
+        if len(axis.labels) != shape[0]:
             raise ValueError(
-                f"{role} has {shape[0]} values, but {axes[0].source} has "
-                f"{len(axes[0].labels)} labels."
+                f"{role} has {shape[0]} values, but {axis.source} has {len(axis.labels)} labels."
             )
         if not np.array_equal(positions, np.arange(shape[0])):
-            return pt.specify_shape(take_labelled(tensor, positions), (count,))
-    if shape not in ((), (1,), (count,)):
+            return pt.specify_shape(take_labelled(tensor, positions), (count, *shape[1:]))
+    if shape[0] not in (1, count) or 0 in shape:
         raise ValueError(
             f"{role} has the shape {shape}; it must be a scalar, or have one value for each of "
-            f"the panel's {count} subjects."
-            + (" For a vector state, give x0 as a list." if role == "x0" else "")
+            f"the panel's {count} subjects on its first axis. "
+            + ("For a vector state, give x0 as a list." if role == "x0" else FOR_ALL)
         )
-    tensor = pt.specify_shape(tensor, shape) if shape else tensor
-    return tensor if shape == (count,) else pt.broadcast_to(tensor, (count,))
+    tensor = pt.specify_shape(tensor, shape)
+    return tensor if shape[0] == count else pt.broadcast_to(tensor, (count, *shape[1:]))
 
 
 def _positions(role: str, axis: Axis, labelling: Labelling) -> np.ndarray:
@@ -84,7 +136,7 @@ def _positions(role: str, axis: Axis, labelling: Labelling) -> np.ndarray:
     subjects, labels = labelling.subjects, axis.labels
     advice = (
         "Give it a dimension whose coords are the subjects, or index it into the panel's order "
-        f"({show_all(subjects, 8)}), as in value[index]."
+        f"({show_all(subjects, 8)}), as in value[index]. {FOR_ALL}"
     )
     if axis.doubt:
         raise ValueError(f"{role} {axis.doubt}. {advice}")

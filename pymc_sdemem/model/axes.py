@@ -6,17 +6,16 @@ operation is not known, labels that would have mattered are marked as lost.
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
+from operator import eq
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
-from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.utils import _parse_gufunc_signature
 
 from pymc_sdemem.data import Panel
@@ -24,6 +23,7 @@ from pymc_sdemem.data.columns import show_all
 from pymc_sdemem.data.labels import plain_labels
 from pymc_sdemem.data.subjects import is_default
 from pymc_sdemem.model.constants import indexes_in
+from pymc_sdemem.model.tensors import indices_of, rank_of, shape_of, value_of
 
 #: Operations whose result has the axes of their first input.
 _SAME_AXES = {
@@ -53,53 +53,6 @@ class Selection(NamedTuple):
     node: Any
     axis: int
     labels: tuple[Any, ...]
-
-
-def value_of(variable: Any) -> np.ndarray:
-    """Evaluate a shape or an index."""
-    if not isinstance(variable, pt.Variable):
-        return np.asarray(variable)
-    if not isinstance(variable, Constant):
-        (variable,) = constant_fold([as_plain(variable)], raise_not_constant=False)
-    if isinstance(variable, Constant):
-        return np.asarray(variable.data)
-    return variable.eval(mode="FAST_COMPILE") if isinstance(variable, pt.Variable) else variable
-
-
-def as_plain(variable: Any) -> Any:
-    """Return a ``pymc.dims`` variable as an ordinary tensor."""
-    return variable.values if hasattr(variable.type, "dims") else pt.as_tensor(variable)
-
-
-def shape_of(variable: Any) -> tuple[int, ...]:
-    """Return the shape that a variable has with the model's present data."""
-    if None not in variable.type.shape:
-        return tuple(variable.type.shape)
-    return tuple(value_of(as_plain(variable).shape).tolist())
-
-
-def take_labelled(vector: Any, positions: np.ndarray) -> Any:
-    """Index a vector in such a way that the entries keep their labels."""
-    index = pt.constant(positions, dtype="int64")
-    index.tag.keeps_labels = True
-    return vector[index]
-
-
-def _rank(variable: Any) -> int:
-    return int(getattr(variable.type, "ndim", 0))
-
-
-def _indices(node: Any) -> list[Any]:
-    """List an indexing node's slices and index variables, one for each axis."""
-    given = node.inputs[1:]
-    if hasattr(node.op, "idx_list"):
-        given = indices_from_subtensor(given, node.op.idx_list)
-    indices = []
-    for each in given:
-        if type(getattr(each, "type", None)).__name__ == "SliceType":
-            each = each.data if each.owner is None else slice(*each.owner.inputs)
-        indices.append(each)
-    return indices + [slice(None)] * (_rank(node.inputs[0]) - len(indices))
 
 
 class Labelling:
@@ -188,7 +141,7 @@ class Labelling:
         return result
 
     def _derived(self, variable: Any) -> Axes:
-        node, blank = variable.owner, [None] * _rank(variable)
+        node, blank = variable.owner, [None] * rank_of(variable)
         if node is None:
             indexes = indexes_in(variable)
             if indexes is None or len(indexes) != len(blank):
@@ -230,7 +183,7 @@ class Labelling:
         return axis if is_telling and not is_default(index) and self.names_subjects(axis) else None
 
     def _by_rule(self, variable: Any, kind: str, inputs: list[Axes]) -> Axes | None:
-        node, op, rank = variable.owner, variable.owner.op, _rank(variable)
+        node, op, rank = variable.owner, variable.owner.op, rank_of(variable)
         if kind in _SAME_AXES:
             return inputs[0]
         if kind in _INDEXING:
@@ -246,16 +199,17 @@ class Labelling:
             return [each for i, each in enumerate(inputs[0]) if i not in reduced]
         if kind == "Join":
             along = op.axis if hasattr(op, "axis") else int(value_of(node.inputs[0]))
-            parts = [each for each in node.inputs if _rank(each)]
+            parts = [each for each in node.inputs if rank_of(each)]
             axes = [self._merge(self._of(each)[i] for each in parts) for i in _but(along, rank)]
             axes.insert(along % rank, self._joined([(each, along) for each in parts]))
             return axes
         if kind == "Reshape":
             before, after = shape_of(node.inputs[0]), shape_of(variable)
             if [n for n in before if n != 1] != [n for n in after if n != 1]:
-                return None
-            kept = iter([each for each, n in zip(inputs[0], before, strict=True) if n != 1])
-            return [next(kept) if n != 1 else None for n in after]
+                kept = len(list(takewhile(bool, map(eq, before, after))))
+                return inputs[0][:kept] + [self._lost(kind, [inputs[0][kept:]])] * (rank - kept)
+            rest = iter([each for each, n in zip(inputs[0], before, strict=True) if n != 1])
+            return [next(rest) if n != 1 else None for n in after]
         return self._by_signature(variable, kind)
 
     def _by_signature(self, variable: Any, kind: str) -> Axes | None:
@@ -281,7 +235,7 @@ class Labelling:
             for name, axis in zip(core, axes[split:], strict=True):
                 named.setdefault(name, []).append(axis)
         merged = {name: self._merge(each) for name, each in named.items()}
-        batch = self._broadcast(batches, _rank(variable) - len(results[0]))
+        batch = self._broadcast(batches, rank_of(variable) - len(results[0]))
         return batch + [merged.get(name) for name in results[0]]
 
     def _by_dim(self, variable: Any, inputs: list[Axes]) -> Axes:
@@ -351,7 +305,7 @@ class Labelling:
         return Axis(tuple(labels), source, found[0].dim if len(dims) == 1 else None, doubt)
 
     def _indexed(self, variable: Any, axes: Axes) -> Axes | None:
-        node, indices = variable.owner, _indices(variable.owner)
+        node, indices = variable.owner, indices_of(variable.owner)
         arrays = [i for i, each in enumerate(indices) if not isinstance(each, slice)]
         if len(indices) != len(axes) or any(not hasattr(indices[i].type, "ndim") for i in arrays):
             return None
@@ -373,7 +327,7 @@ class Labelling:
                     named.setdefault(dim, []).append(None if is_inherited else axis)
             return [self._merge(named.get(dim, ())) for dim in variable.type.dims]
         sliced = [own[0] for i, own in picked.items() if i not in arrays]
-        gathered = self._broadcast([picked[i] for i in arrays], _rank(variable) - len(sliced))
+        gathered = self._broadcast([picked[i] for i in arrays], rank_of(variable) - len(sliced))
         at = arrays[0] if arrays and arrays[-1] - arrays[0] == len(arrays) - 1 else 0
         return sliced[:at] + gathered + sliced[at:]
 
@@ -384,7 +338,7 @@ class Labelling:
 
     @staticmethod
     def _is_selection(index: Any) -> bool:
-        is_mask = index.type.dtype == "bool" and _rank(index) == 1
+        is_mask = index.type.dtype == "bool" and rank_of(index) == 1
         return bool(is_mask or getattr(index.tag, "keeps_labels", False))
 
     def _is_fixed(self, index: Any) -> bool:
@@ -412,7 +366,7 @@ class Labelling:
         if isinstance(index, slice) or self._is_selection(index):
             taken = picked[0].labels if picked[0] else ()
             return len(taken) < len(axis.labels) and set(self.subjects) <= set(taken)
-        if _rank(index) != 1 or not self._is_fixed(index):
+        if rank_of(index) != 1 or not self._is_fixed(index):
             return False
         return {axis.labels[i] for i in value_of(index)} == set(self.subjects)
 

@@ -8,58 +8,15 @@ from typing import Any
 import numpy as np
 
 from pymc_sdemem.data import Panel, Records
+from pymc_sdemem.data.records import subject_of_records, take_records
 from pymc_sdemem.kernels.factory import Problem
 from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.kernels.layout import make_table
 from pymc_sdemem.kernels.program import Inputs
+from pymc_sdemem.model.look_ups import check_indices
+from pymc_sdemem.model.onset import starting_at
 from pymc_sdemem.model.stepping import Stepping
 from pymc_sdemem.tracing.functions import Trace
-
-
-def subject_of_records(records: Records) -> np.ndarray:
-    """Return each record's subject, as a position."""
-    return np.repeat(np.arange(len(records.start) - 1), np.diff(records.start))
-
-
-def take_records(records: Records, index: np.ndarray, subjects: np.ndarray) -> Records:
-    """Select records, which then belong to `subjects`: sorted positions with no gaps."""
-    start = np.r_[0, np.cumsum(np.bincount(subjects))]
-    return Records(start, *(column[index] for column in records[1:]))
-
-
-def insert_records(records: Records, before: np.ndarray, like: np.ndarray, times: Any) -> Records:
-    """Insert blank records, each with the subject, covariates and infusion of record `like`."""
-    index = np.insert(np.arange(len(records.time)), before, like)
-    new = np.insert(np.zeros(len(records.time), bool), before, True)
-    result = take_records(records, index, subject_of_records(records)[index])
-    result.time[new], result.observed[new] = times, np.nan
-    result.bolus[new] = result.censored[new] = 0.0
-    result.obs[new] = result.row[new] = -1
-    return result
-
-
-def start_times(panel: Panel, t0: Any) -> np.ndarray:
-    """Return each subject's `t0` on the panel's clock."""
-    t0, count = panel.roster.in_order(t0, "`t0`"), len(panel.subjects)
-    if np.shape(t0) not in ((), (count,)):
-        raise ValueError(f"`t0` must be one time, or {count}; got the shape {np.shape(t0)}.")
-    return np.broadcast_to(panel.to_time(t0 if np.ndim(t0) else [t0]), count)
-
-
-def starting_at(panel: Panel, t0: Any) -> Records:
-    """Return the panel's records, with a leading one at `t0` if that is given."""
-    if t0 is None:
-        return panel.records
-    records, times = panel.records, start_times(panel, t0)
-    first = records.start[:-1]
-    for late in np.flatnonzero(~(times <= records.time[first]))[:1]:
-        raise ValueError(
-            f"`t0` is {times[late]:g} for subject {panel.subjects.tolist()[late]!r}, after its "
-            f"first record, at {records.time[first[late]]:g}."
-        )
-    records = insert_records(records, first, first, times)
-    records.infusion[records.start[:-1]] = 0.0
-    return records
 
 
 def _check_values(trace: Trace, panel: Panel) -> None:
@@ -84,6 +41,8 @@ class Cohort:
     ----------
     records
         The records that the likelihood needs: those after a subject's last observation are cut.
+    t0
+        The start times as they were given, unless they are a parameter.
     grid
         The steps over those records.
     """
@@ -94,12 +53,18 @@ class Cohort:
         self.trace, self.panel, self.stepping = trace, panel, stepping
         self.t0, self.particles = copy.copy(t0), particles
         _check_values(trace, panel)
-        records = starting_at(panel, t0)
+        records = self.all_records
         subject, position = subject_of_records(records), np.arange(len(records.time))
         seen = np.where((records.obs >= 0).any(1), position, records.start[subject])
         needed = position <= np.maximum.reduceat(seen, records.start[:-1])[subject]
         self.records = take_records(records, position[needed], subject[needed])
+        check_indices(trace.dynamics, panel, self.records)
         self.grid = stepping.grid(trace.dynamics, panel, self.records)
+
+    @property
+    def all_records(self) -> Records:
+        """The panel's records, after any that `t0` adds."""
+        return starting_at(self.panel, self.t0, self.trace.dynamics.onset is not None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "problem"}
@@ -124,7 +89,7 @@ class Cohort:
                 f"The panel doses compartment {records.bolus.shape[1]}, but the state has only "
                 f"{states} component(s)."
             )
-        table = make_table(records, states)
+        table = make_table(records, self.trace.dynamics)
         return Problem(self.trace.dynamics, table, records.start, grid).on(grid)
 
     @cached_property
@@ -167,4 +132,11 @@ class Cohort:
             inputs = Inputs._make([*probes, [0.0] * dynamics.channels])
             outputs = dynamics.sde.run(inputs) + dynamics.log_density.run(inputs)
             content.update(" ".join(f"{value + 0.0:.5e}" for value in outputs).encode())
+            if dynamics.start:
+                latents = [0.2 * scale] * dynamics.start.latents
+                outputs = dynamics.start.program.run(inputs._replace(state=latents))
+                content.update(" ".join(f"{value + 0.0:.5e}" for value in outputs).encode())
+        components = dynamics.start.components if dynamics.start else ()
+        features = dynamics.accumulators, components, dynamics.has_covariance
+        content.update(repr(features).encode() if any(features) else b"")
         return content.hexdigest()

@@ -20,8 +20,15 @@ def explain_zero_likelihood(
     cause = "the observation has zero density under"
     if filter.failed[0, subject]:
         cause = "the state or the density overflows, or is NaN, for"
+    when, hints = f"at time {time:g}" if time > -np.inf else "at its start", ""
+    if filter.failed[0, subject]:
+        dynamics = cohort.trace.dynamics
+        hints += " An sd.Covariance must be positive semi-definite." * dynamics.has_covariance
+        hints += " The distribution of `x0` needs valid parameters." * bool(dynamics.start)
+        has_tables = any(each[0] == "look_up" for p in dynamics.programs for each in p.instructions)
+        hints += " An index beyond its array gives NaN." * has_tables
     return (
         f"The likelihood is zero at the starting point: for subject "
-        f"{cohort.panel.subjects.tolist()[subject]!r} at time {time:g}, {cause} all {particles} "
-        "particles. Check that record and the model, or give `initvals` nearer the data."
+        f"{cohort.panel.subjects.tolist()[subject]!r} {when}, {cause} all {particles} "
+        "particles. Check that record and the model, or give `initvals` nearer the data." + hints
     )

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_sdemem.data.records import subject_of_records
 from pymc_sdemem.kernels.factory import Problem, Settings, make_filter
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.kernels.step_errors import Trials, choose_steps
-from pymc_sdemem.model.cohort import Cohort, subject_of_records
+from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.stepping import describe_interval, gaps
 from pymc_sdemem.native.random import new_keys
 
@@ -18,7 +19,8 @@ MOST_STEPS, STEPS_IF_LOST = 2048, 32
 LEAST_PATHS, PARTICLES = 4, 8
 #: The paths of a grid that proves to be far too coarse are drawn again, at most this many times.
 ROUNDS = 3
-TRIALS_AT_ONCE = 20_000
+#: Trials are made together until they hold about this many numbers.
+NUMBERS_AT_ONCE = 500_000
 
 
 def _draw_trials(problem: Problem, matrices: Sequence[np.ndarray], cohort: Cohort) -> Trials:
@@ -58,7 +60,10 @@ def _improve(cohort: Cohort, matrices: Sequence[np.ndarray], most: int) -> Grid:
         _draw_trials(problem, matrices, cohort),
         Grid.even("linearised", 1, problem.start[-1]),
     )
-    for some in np.array_split(rows, 1 + len(rows) * len(matrices) // TRIALS_AT_ONCE):
+    numbers = (
+        len(rows) * len(matrices) * (20 + problem.dynamics.states**2 + problem.dynamics.params)
+    )
+    for some in np.array_split(rows, max(1, min(len(rows), 1 + numbers // NUMBERS_AT_ONCE))):
         grid.steps[some], grid.grading[some] = choose_steps(
             problem, trials.take(some), len(rows), most
         )

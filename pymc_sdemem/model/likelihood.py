@@ -1,6 +1,6 @@
 """`SDEMEMLikelihood`: checking its arguments and adding it to the model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,13 +10,17 @@ import pytensor.tensor as pt
 
 from pymc_sdemem.data import Panel
 from pymc_sdemem.kernels.factory import MAX_PARTICLES, MAX_SUBSTEPS, Settings, check_memory
-from pymc_sdemem.model.alignment import as_tensor, check_subject_coords, per_subject
+from pymc_sdemem.model.alignment import check_subject_coords
+from pymc_sdemem.model.arguments import Argument, Shared, parameter_matrix
 from pymc_sdemem.model.assignment import particle_variables
 from pymc_sdemem.model.axes import Labelling
 from pymc_sdemem.model.cohort import Cohort
+from pymc_sdemem.model.initial import Initial, read_initial
+from pymc_sdemem.model.onset import is_parameter, warn_of_late_starts
 from pymc_sdemem.model.stepping import Stepping
 from pymc_sdemem.model.variable import SDEMEMRV
-from pymc_sdemem.tracing.functions import Symbols, trace
+from pymc_sdemem.tracing.functions import trace
+from pymc_sdemem.tracing.symbols import ONSET, Symbols, symbol
 
 #: The key of the `sigma` argument among the parameters. No user's name can equal it.
 SIGMA = ("sigma",)
@@ -47,6 +51,7 @@ def SDEMEMLikelihood(
     substeps: int | str = "auto",
     max_step: float | None = None,
     t0: Any = None,
+    accumulators: Sequence[int] = (),
     particles: int = 32,
     model: pm.Model | None = None,
 ) -> pt.TensorVariable:
@@ -61,21 +66,25 @@ def SDEMEMLikelihood(
     sde
         Returns the drift and the diffusion. It takes, by name, whichever it needs of ``x``, ``t``,
         the keys of `params` and the panel's covariates. For a vector state the drift is a list,
-        and the diffusion a list (diagonal) or a list of rows.
+        and the diffusion a list (diagonal), a list of rows, or a `Covariance`.
     data
         The measurements.
     x0
-        The state at each subject's first record, or at `t0`. A list makes the state a vector.
+        The state at each subject's first record, or at `t0`. A list makes the state a vector. An
+        unnamed distribution, such as ``pm.Normal.dist(m, s)``, is drawn from for each subject and
+        integrated out.
     params
         Each value, like `x0` and `sigma`, is a number or a PyTensor expression: a scalar, or one
         per subject. Values with labels (dims, a Series, a dict or a DataArray) are matched to
-        subjects by label, and others by position.
+        subjects by label, and others by position. Axes after the subjects' are kept, so that the
+        functions get a vector or a matrix. `Shared` gives one to all subjects.
     sigma
         Short for ``observe=lambda x: pm.Normal.dist(x, sigma)``. With several observed columns,
         each measures one state, and `sigma` may be a list.
     observe
         Takes arguments as `sde` does. Returns a PyMC distribution, or a list with one for each
-        observed column.
+        observed column. A ``pm.MvNormal`` covers several, and those that are missing are
+        marginalised.
     substeps
         With ``"auto"``, a linear SDE has exact transitions, and any other has steps that are short
         enough not to move the posterior. With a number, the model is instead the Euler-Maruyama
@@ -84,7 +93,12 @@ def SDEMEMLikelihood(
         The model is the Euler-Maruyama chain with the fewest equal steps between records that are
         no longer than this.
     t0
-        When the state equals `x0`: one time, or one per subject, matched in the same way.
+        When the state equals `x0`: one time, or one per subject, matched in the same way. It may be
+        an expression of the model's variables, and the state then stays at `x0` until that time.
+        ``"first"`` is the default, each subject's first record, with no warning of late starts.
+    accumulators
+        The states, counted from zero, that return to zero after each time at which something is
+        observed.
     particles
         The particles of the variable's own logp. The particle steps choose their own.
     model
@@ -113,24 +127,34 @@ def SDEMEMLikelihood(
         raise ValueError("Give exactly one of `sigma` and `observe`.")
     stepping = _read_stepping(substeps, max_step)
     particles = check_count("particles", particles, MAX_PARTICLES)
-    values = _named_values(params, sigma, data)
-    initial = list(x0) if isinstance(x0, list | tuple) else [x0]
-    if not initial:
-        raise ValueError("`x0` is an empty list.")
-    states = len(initial) if isinstance(x0, list | tuple) else None
-    symbols = Symbols.create(states, list(values), data.covariates)
-    observe = observe or _gaussian_error(symbols, data)
-    censored = (data.records.censored != 0).any(0)
-    traced = trace(sde, observe, symbols, data.channels, censored, model)
-
-    labelled = {_label(key): values[key] for key in traced.symbols.params}
-    labelled |= {"x0" if states is None else f"x0[{i}]": each for i, each in enumerate(initial)}
-    tensors = {label: as_tensor(label, value, data) for label, value in labelled.items()}
-    if not any(isinstance(rv.owner.op, SDEMEMRV) for rv in model.root.observed_RVs):
-        check_subject_coords(model, data, list(tensors.values()))
-    labelling = Labelling(model, data)
-    matrix = pt.stack([per_subject(label, each, labelling) for label, each in tensors.items()])
-    cohort = Cohort(traced, data, stepping, t0, particles)
+    values, labelling = _named_values(params, sigma, data), Labelling(model, data)
+    if is_parameter(t0):
+        if stepping.max_step:
+            raise ValueError("`max_step` needs a fixed `t0`. Leave it out, or give `substeps`.")
+        values[ONSET] = t0
+    _check_coords(model, data, [x0])
+    initial = read_initial(x0, labelling)
+    resets = _read_accumulators(accumulators, len(initial.fixed))
+    arguments, symbols, faults = _read_arguments(values, initial, labelling)
+    observe, censored = (
+        observe or _gaussian_error(symbols, data),
+        (data.records.censored != 0).any(0),
+    )
+    try:
+        traced = trace(
+            sde, observe, symbols, data.channels, censored, model, initial.random, resets
+        )
+    except (TypeError, ValueError, IndexError) as error:
+        if faults:  # A parameter whose shape could not be read is the likelier cause.
+            raise next(iter(faults.values())) from error
+        raise
+    _check_coords(model, data, [values.get(key) for key in traced.symbols.params])
+    for key in (key for key in traced.symbols.params if key in faults):
+        raise faults[key]
+    matrix = parameter_matrix(traced, arguments, initial.fixed, len(data.subjects))
+    if t0 is None:
+        warn_of_late_starts(data)
+    cohort = Cohort(traced, data, stepping, None if ONSET in values else t0, particles)
     check_memory(cohort.problem, Settings("guided", particles))
     rv, dims = SDEMEMRV.create(cohort, matrix), (_obs_dim(model, name, data),)
     rv = model.register_rv(rv, name, observed=cohort.values, dims=dims)
@@ -151,10 +175,54 @@ def _read_stepping(substeps: Any, max_step: Any) -> Stepping:
     return Stepping(max_step=float(max_step))
 
 
+def _check_coords(model: pm.Model, data: Panel, values: list[Any]) -> None:
+    def variables(value: Any) -> list[Any]:
+        value = value.value if isinstance(value, Shared) else value
+        if isinstance(value, list | tuple):
+            return [each for entry in value for each in variables(entry)]
+        return [value] if isinstance(value, pt.Variable) else []
+
+    if not any(isinstance(rv.owner.op, SDEMEMRV) for rv in model.root.observed_RVs):
+        check_subject_coords(model, data, variables(values))
+
+
+def _read_accumulators(given: Any, states: int) -> tuple[int, ...]:
+    indices = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
+    for each in indices:
+        if (
+            isinstance(each, bool)
+            or not isinstance(each, Integral)
+            or not -states <= int(each) < states
+        ):
+            raise ValueError(
+                f"`accumulators` must list positions of states, 0 to {states - 1}; got {each!r}."
+            )
+    return tuple(sorted({int(each) % states for each in indices}))
+
+
+def _read_arguments(
+    values: dict[Any, Any], initial: Initial, labelling: Labelling
+) -> tuple[dict[Any, Argument], Symbols, dict[Any, Exception]]:
+    """Read the parameters. A fault in one is kept back, since no function may take that one."""
+    arguments, offered, faults = {}, {}, {}
+    for key, value in values.items():
+        try:
+            arguments[key] = Argument.read(_label(key), value, labelling)
+            offered[key] = symbol() if key == ONSET else arguments[key].stand_in()
+        except (TypeError, ValueError) as error:
+            offered[key], faults[key] = symbol(), error
+    if ONSET in arguments and arguments[ONSET].shape:
+        raise ValueError(f"`t0` has the shape {arguments[ONSET].shape} for one subject.")
+    for key, (each, argument) in initial.arguments.items():
+        offered[key], arguments[key] = each, argument
+    states = len(initial.fixed) if initial.is_vector else None
+    return arguments, Symbols.create(states, offered, labelling.panel.covariates), dict(faults)
+
+
 def _label(key: Any) -> str:
-    return (
-        f"params[{key!r}]" if isinstance(key, str) else f"sigma[{key[1]}]" if key[1:] else "sigma"
-    )
+    if isinstance(key, str):
+        return f"params[{key!r}]"
+    return f"{key[0]}[{key[1]}]" if key[1:] else key[0]
 
 
 def _named_values(params: Any, sigma: Any, data: Panel) -> dict[Any, Any]:
@@ -188,6 +256,12 @@ def _gaussian_error(symbols: Symbols, data: Panel) -> Callable[..., Any]:
     scales = [
         symbols.params.get((*SIGMA, i), symbols.params.get(SIGMA)) for i in range(len(states))
     ]
+    if SIGMA in symbols.params and scales[0].type.shape == (len(states),):
+        scales = list(scales[0])
+    for shape in (each.type.shape for each in scales if each.ndim):
+        raise ValueError(
+            f"`sigma` has the shape {shape} for one subject; {len(states)} column(s) are seen."
+        )
     return lambda: list(map(pm.Normal.dist, states, scales))
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import traceback
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,38 +18,62 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sdemem.data import Panel, Records
+from pymc_sdemem.data.records import subject_of_records, take_records
 from pymc_sdemem.kernels.factory import Settings, make_filter
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.kernels.layout import ADAPTIVE, PARTICLES
-from pymc_sdemem.model.cohort import Cohort, subject_of_records
+from pymc_sdemem.model.cohort import Cohort
+from pymc_sdemem.model.look_ups import check_indices
 from pymc_sdemem.native.random import new_keys
-from pymc_sdemem.tracing.functions import Trace, is_random
+from pymc_sdemem.tracing.functions import Trace
+from pymc_sdemem.tracing.observations import joint_normal_of
+from pymc_sdemem.tracing.symbols import is_random
 
 
 class Simulator:
     """Draws from the model at the given records, ignoring any observations in them.
 
     Where a fit would choose a grid, each path here chooses its own steps. The records are those of
-    `panel`, which by default is the cohort's.
+    `panel`, which by default is the cohort's. A simulator that `continues` paths starts from the
+    last rows of the parameters, even if `x0` is random.
     """
 
-    def __init__(self, cohort: Cohort, records: Records, panel: Panel | None = None) -> None:
-        self.trace, self.records = cohort.trace, records
+    def __init__(
+        self, cohort: Cohort, records: Records, panel: Panel | None = None, continues: bool = False
+    ) -> None:
+        self.trace, self.records, panel = cohort.trace, records, panel or cohort.panel
+        self._is_random = bool(self.trace.initial) and not continues
         blank = np.full((len(records.time), self.trace.dynamics.channels), np.nan)
-        grid = cohort.stepping.grid(self.trace.dynamics, panel or cohort.panel, records)
+        check_indices(self.trace.dynamics, panel, records)
+        grid = cohort.stepping.grid(self.trace.dynamics, panel, records)
         unobserved = records._replace(observed=blank, censored=0 * np.isnan(blank))
         settings = Settings(
             paths=True, method=ADAPTIVE if grid.scheme == "linearised" else PARTICLES
         )
-        self._filter = make_filter(cohort.problem_for(unobserved, grid), settings)
+        problem = cohort.problem_for(unobserved, grid)
+        if self.trace.initial:  # PyMC's own samplers draw it, with no weights.
+            problem = problem._replace(dynamics=replace(problem.dynamics, start=None))
+        self._filter = make_filter(problem, settings)
         self._filter.draw_path = True
 
     def states(self, params: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the state at each record, given parameters by (parameter, subject)."""
         self._filter.params[0] = params
+        if self._is_random:
+            count, states = params.shape[1], self.trace.dynamics.states
+            firsts = take_records(self.records, self.records.start[:-1], np.arange(count))
+            reseed_rngs(self._starter.generators, int(rng.integers(2**62)))
+            drawn = self._starter(
+                firsts._replace(time=np.zeros(count)), params, np.zeros((count, states))
+            )
+            self._filter.params[0, np.array(list(self.trace.initial)) - states] = drawn.T
         self._filter.noise.key[:] = new_keys(rng, params.shape[1])
         run_filter(self._filter)
         return self._filter.path_state.copy()
+
+    @cached_property
+    def _starter(self) -> "RecordFunction":
+        return RecordFunction(self.trace, list(self.trace.initial.values()))
 
     def observations(self, params: np.ndarray, states: np.ndarray, rng: Any) -> np.ndarray:
         """Draw each channel at each record."""
@@ -72,6 +97,8 @@ def expected_observations(trace: Trace) -> "RecordFunction":
 def _centre(distribution: Any) -> Any:
     """PyMC's support point is rounded for counts, and for a truncated normal it is near a bound."""
     node = distribution.owner
+    if (joint := joint_normal_of(distribution)) is not None:
+        return node.op(joint.owner.op.dist_params(joint.owner)[0], *node.inputs[1:])
     if isinstance(node.op, pm.TruncatedNormal):
         mu, _, lower, upper = node.op.dist_params(node)
         return pt.clip(mu, lower, upper)
@@ -87,17 +114,32 @@ def _is_from_a_generator(error: Exception) -> bool:
     return any(isinstance(frame.f_locals.get("self"), RandomVariable) for frame, _ in frames)
 
 
+def _draws_for_each(outputs: list[Any], vectors: list[Any]) -> bool:
+    """Tell whether every distribution has gained an axis, so that no records share a draw."""
+    before, after = (
+        [each.ndim for each in ancestors(graphs) if is_random(each) and hasattr(each, "ndim")]
+        for graphs in (outputs, vectors)
+    )
+    return sum(after) == sum(before) + len(before) and len(after) == len(before)
+
+
 class RecordFunction:
     """Scalar graphs of a traced model, evaluated at many records at once if they can be."""
 
     def __init__(self, trace: Trace, outputs: list[Any]) -> None:
-        self.symbols, inputs = trace.symbols, trace.symbols.flat()
+        used = set(ancestors(outputs))
+        self.symbols, inputs = trace.symbols, trace.symbols.only(used).flat()
+        self._rows = [
+            rows for key, rows in trace.symbols.rows.items() if trace.symbols.params[key] in used
+        ]
         ops = [each.owner.op for each in ancestors(outputs) if is_random(each)]
         self.at_once = all(isinstance(op, RandomVariable) or op.name == "censored" for op in ops)
         if self.at_once:
             batched = [pt.tensor(dtype="float64", shape=(None, *x.type.shape)) for x in inputs]
             vectors = vectorize_graph(outputs, dict(zip(inputs, batched, strict=True)))
-            self.at_once = all(vector.ndim for vector in vectors)
+            self.at_once = all(vector.ndim for vector in vectors) and _draws_for_each(
+                outputs, vectors
+            )
             inputs, outputs = (batched, vectors) if self.at_once else (inputs, outputs)
         self.function = compile_function(
             inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
@@ -106,11 +148,12 @@ class RecordFunction:
 
     def __call__(self, records: Records, params: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Evaluate the graphs. Where a distribution is undefined the result is NaN."""
-        named = params[: len(self.symbols.params), subject_of_records(records)]
+        subject = subject_of_records(records)
+        named = [params.T[:, rows][subject] for rows in self._rows]
         state = states if self.symbols.state.ndim else states[:, 0]
         columns = [state, records.time, *named, *records.covariates.T]
         values = np.full((len(states), self.width), np.nan)
-        rows = np.flatnonzero(np.isfinite(states).all(1))
+        rows = np.flatnonzero(np.isfinite(states).all(1) & np.isfinite(records.time))
         pending: list[Any] = [rows] if self.at_once else list(rows)
         with np.errstate(all="ignore"):
             while pending:

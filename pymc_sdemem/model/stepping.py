@@ -14,8 +14,12 @@ PROVISIONAL_STEPS = 8
 
 
 def gaps(records: Records) -> np.ndarray:
-    """Return the length of the interval up to each record, which is zero for a subject's first."""
-    lengths = np.diff(records.time, prepend=0.0)
+    """Return the length of the interval up to each record, which is zero for a subject's first.
+
+    It is infinite from a start time that is a parameter.
+    """
+    with np.errstate(invalid="ignore"):
+        lengths = np.diff(records.time, prepend=0.0)
     lengths[records.start[:-1]] = 0.0
     return lengths
 
@@ -23,7 +27,8 @@ def gaps(records: Records) -> np.ndarray:
 def describe_interval(panel: Panel, records: Records, row: int) -> str:
     """Name the interval up to a record."""
     subject = panel.subjects.tolist()[np.searchsorted(records.start, row, "right") - 1]
-    return f"subject {subject!r} from time {records.time[row - 1]:g} to {records.time[row]:g}"
+    begin = f"time {records.time[row - 1]:g}" if records.time[row - 1] > -np.inf else "`t0`"
+    return f"subject {subject!r} from {begin} to {records.time[row]:g}"
 
 
 class Stepping(NamedTuple):

@@ -51,6 +51,9 @@ def _comparison(symbol: str) -> Callable[[Any, Any], Any]:
 class Value:
     """A double, an integer or a mask in a kernel: one for all lanes, or one per lane."""
 
+    #: The array and the index from which it was loaded, if that memory never changes.
+    place: Any = None
+
     def __init__(self, kernel: "Kernel", value: ir.Value) -> None:
         self.kernel, self.ir = kernel, value
         self.is_float = getattr(value.type, "element", value.type) == DOUBLE
@@ -140,7 +143,7 @@ def select(mask: Any, if_true: Any, if_false: Any) -> Any:
 class Array:
     """An array field of a struct, as a kernel sees it."""
 
-    def __init__(self, kernel: "Kernel", data: ir.Value, shape: list[Value]) -> None:
+    def __init__(self, kernel: "Kernel", data: ir.Value, shape: list[Any]) -> None:
         self.kernel, self.data, self.shape = kernel, data, shape
 
     def _offset(self, index: Any) -> Any:
@@ -166,6 +169,16 @@ class Array:
     def __setitem__(self, index: Any, value: Any) -> None:
         """Store consecutive elements, one per lane."""
         self.kernel.builder.store(self.kernel.spread(value), self._block(index), align=8)
+
+    def fixed(self, *index: Any) -> Value:
+        """Load as indexing does, from memory that the kernel leaves as it is."""
+        value = self[index]
+        value.place = self, index
+        return value
+
+    def one(self, index: Any) -> Value:
+        """Load one element, for all lanes."""
+        return Value(self.kernel, self.kernel.builder.load(self._pointer(self._offset(index))))
 
     def gather(self, index: Any, offsets: Value) -> Value:
         """Load, in each lane, the double that lies that lane's offset beyond `index`."""
@@ -225,6 +238,28 @@ class Kernel:
         self.record, self._lanes = (Value(self, argument) for argument in function.args[1:])
         #: The lanes at work, from the first of the present block on. The rest are padding.
         self.lanes_left = self._lanes
+        #: The doubles that the struct's field ``scratch`` must have.
+        self.scratch = 0
+
+    def reserve(self, count: int) -> int:
+        """Set aside scratch for so many values, and return where it starts."""
+        self.scratch += count * self.width
+        return self.scratch - count * self.width
+
+    def constants(self, numbers: Sequence[float]) -> Array:
+        """Make an array of doubles, or of integers if the first number is one."""
+        kind = ir.ArrayType(WORD if isinstance(numbers[0], int) else DOUBLE, len(numbers))
+        table = ir.GlobalVariable(self.module, kind, self.module.get_unique_name("table"))
+        table.initializer, table.global_constant, table.linkage = kind(numbers), True, "private"
+        return Array(self, table.gep([INDEX(0), INDEX(0)]), [len(numbers)])
+
+    def lane_numbers(self) -> Value:
+        """Number the lanes of a block."""
+        return Value(self, ir.VectorType(WORD, self.width)(list(range(self.width))))
+
+    def is_first_record(self) -> Value:
+        """Return the integer 1 at the first record, and else 0."""
+        return Value(self, self.builder.zext(self.record.equals(0).ir, WORD))
 
     def over_lanes(self, body: Callable[[Value], None]) -> "Kernel":
         """Finish the kernel with a loop that runs ``body(first_lane)`` for each block of lanes."""

@@ -50,6 +50,14 @@ class Dependence:
         """Unite the elements."""
         return union(elements)
 
+    def look_up(self, index: Any, entries: Sequence[Any], dtype: str) -> Reach:
+        """Unite the index and the entries."""
+        return union([index, *entries])
+
+    def search(self, side: str, entries: Sequence[Any], value: Any) -> Reach:
+        """Unite the value and the entries."""
+        return union([value, *entries])
+
     def detach(self, value: Any) -> Any:
         """A value with no derivative still depends on its inputs."""
         return value

@@ -51,6 +51,12 @@ class Algebra(Protocol):
     def reduce(self, op: Any, dtype: str, elements: Sequence[Any]) -> Any:
         """Fold elements with a scalar Op, or raise `Unlisted`."""
 
+    def look_up(self, index: Any, entries: Sequence[Any], dtype: str) -> Any:
+        """Take the entry at an unknown index, or raise `Unlisted`."""
+
+    def search(self, side: str, entries: Sequence[Any], value: Any) -> Any:
+        """Find a value's place among sorted entries, or raise `Unlisted`."""
+
     def detach(self, value: Any) -> Any:
         """Return a value that has no derivative."""
 
@@ -165,6 +171,11 @@ class Interpreter:
             return [self._reduced(node, inputs[0])]
         if kind in listed.JOINS:
             return [self._joined(node, inputs)]
+        if kind in listed.LOOK_UPS:
+            return [self._looked_up(node, inputs)]
+        if kind in listed.SEARCHES and len(inputs) == 2 and inputs[0].size:
+            search = partial(self.algebra.search, op.side, inputs[0].tolist())
+            return [each_element(search, inputs[1])]
         if kind in listed.MOVES:
             return self._moved(node, inputs, 1)
         if kind in listed.WRITES:
@@ -257,6 +268,30 @@ class Interpreter:
         labels = [each.reshape(part.shape) for each, part in zip(numbers, parts, strict=False)]
         moved = [np.asarray(each) for each in perform(node, [*labels, *inputs[count:]])]
         return [elements[each.ravel()].reshape(each.shape) for each in moved]
+
+    def _looked_up(self, node: Any, inputs: list[Any]) -> np.ndarray:
+        """Index by each value that an unknown index could have, and choose among the results."""
+        unknown = [i for i, each in enumerate(inputs) if i and not is_known(each)]
+        if not unknown:
+            return self._moved(node, inputs, 1)[0]
+        dtypes, at = [getattr(node.inputs[i].type, "dtype", "") for i in unknown], unknown[0]
+        if sum(inputs[i].size for i in unknown) > 2 or not all("int" in x for x in dtypes):
+            raise Unlisted
+        if any(inputs[i].size != 1 for i in unknown) or not inputs[0].size:
+            raise Unlisted
+        results = []
+        for position in range(max(inputs[0].shape) + 1):
+            index = np.full(inputs[at].shape, position)
+            try:
+                results.append(self._looked_up(node, [*inputs[:at], index, *inputs[at + 1 :]]))
+            except IndexError:
+                break
+            except ValueError as error:  # It is the step of a slice.
+                raise Unlisted from error
+        if not 0 < len(results) <= max(inputs[0].shape):  # It is an end of a slice.
+            raise Unlisted
+        dtype, index = node.outputs[0].dtype, inputs[at].item()
+        return each_element(lambda *each: self.algebra.look_up(index, each, dtype), *results)
 
     def _accumulated(self, node: Any, inputs: list[Any], count: int) -> list[np.ndarray]:
         dtype = node.outputs[0].dtype

@@ -13,7 +13,7 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.traversal import ancestors
 
-from pymc_sdemem.kernels.program import OPERATIONS, Program, Result
+from pymc_sdemem.kernels.program import LEAVES, OPERATIONS, Program, Result
 from pymc_sdemem.native.scalar_math import is_compiled
 from pymc_sdemem.tracing.interpreter import Deferred, Interpreter, each_element, is_known
 from pymc_sdemem.tracing.operations import DTYPES, FLOATS, SCALARS, Range, Rule, Unlisted
@@ -26,6 +26,8 @@ LARGEST_CAST = 2**63 - 1024
 #: Instructions whose result is finite, and those whose result is if their arguments are.
 TRUTHS = ("less", "less_equal", "equal")
 TAME = ("add", "subtract", "multiply", "abs", "maximum", "minimum", "switch", "sin", "cos", "tanh")
+
+DATA = ("constant", "time", "covariates", "observed", "censored")
 
 #: For each input of a program, a field of `Inputs` and the positions of its elements there.
 Sources = dict[Any, tuple[str, Any]]
@@ -78,6 +80,7 @@ class Recorder:
         self.instructions: list[tuple[Any, ...]] = []
         self._numbers: dict[tuple[Any, ...], int] = {}
         self._finite: set[int] = set()
+        self._of_data: set[int] = set()  # instructions that depend on no state or parameter
 
     def record(self, *instruction: Any) -> Register:
         """Add an instruction whose operands are already numbers."""
@@ -88,6 +91,9 @@ class Recorder:
             self.instructions.append(instruction)
             if self._is_finite(*instruction):
                 self._finite.add(self._numbers[instruction])
+            name, *operands = instruction
+            if name in DATA or (name not in LEAVES and self._of_data.issuperset(operands)):
+                self._of_data.add(self._numbers[instruction])
         return Register(self._numbers[instruction])
 
     def _is_finite(self, name: Any, *operands: Any) -> bool:
@@ -174,6 +180,25 @@ class Recorder:
     def reduce(self, op: Any, dtype: str, elements: Sequence[Any]) -> Any:
         """Fold from the left."""
         return reduce(partial(self.scalar, op, [dtype, dtype], dtype), elements)
+
+    def look_up(self, index: Any, entries: Sequence[Any], dtype: str) -> Any:
+        """Take an entry. An index that sampling could move out of range must raise an error."""
+        low, high = _range(index, "int64") or (0, 0)
+        is_within = -len(entries) <= low and high < len(entries)
+        if not (is_within or self.number(index) in self._of_data) or any(map(_is_rounded, entries)):
+            raise Unlisted
+        if dtype in FLOATS:
+            return self.emit("look_up", index, *entries)
+        if not is_within:  # The NaN that it gives out of range is no integer.
+            raise Unlisted
+        ends = [end for each in entries for end in _range(each, dtype) or ()]
+        return Register(self.emit("look_up", index, *entries).number, (min(ends), max(ends)))
+
+    def search(self, side: str, entries: Sequence[Any], value: Any) -> Any:
+        """Search by bisection, except in a prior, whose checks would not try sorted entries."""
+        if self.most < math.inf or any(map(_is_rounded, [value, *entries])):
+            raise Unlisted
+        return Register(self.emit(f"search_{side}", value, *entries).number, (0, len(entries)))
 
     def detach(self, value: Any) -> Any:
         """Return a value that `Program.linearise` takes as constant."""

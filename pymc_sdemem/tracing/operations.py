@@ -134,7 +134,7 @@ _BASIC = {
     "Pow": Rule(_direct("power")),
     **dict.fromkeys(("Maximum", "ScalarMaximum"), _MAXIMUM),
     **dict.fromkeys(("Minimum", "ScalarMinimum"), _MINIMUM),
-    "Clip": Rule(_clip, _clip, _hull, exact=True),
+    "Clip": Rule(_clip, _clip, lambda _, low, high: _hull(low, high), exact=True),
     "Switch": Rule(_direct("switch"), _direct("switch"), lambda _, a, b: _hull(a, b), exact=True),
     "Identity": Rule(_same, _same, _hull, exact=True),
     "Second": Rule(_same, _same, lambda _, x: x, exact=True),
@@ -196,6 +196,10 @@ MOVES = (
     | _types("tensor.extra_ops", "Repeat")
     | _types("tensor.subtensor", "Subtensor AdvancedSubtensor AdvancedSubtensor1")
 )
+#: Those of them in which one or two indices may be unknown, and then look up their entry.
+LOOK_UPS = _types("tensor.subtensor", "Subtensor AdvancedSubtensor AdvancedSubtensor1")
+#: Ops that find the places of their second input's elements in their first.
+SEARCHES = _types("tensor.extra_ops", "SearchsortedOp")
 #: Ops that put their inputs end to end.
 JOINS = _types("tensor.basic", "Join MakeVector")
 #: Ops that set or increment known positions of their first input by their second.

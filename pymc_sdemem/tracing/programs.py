@@ -29,6 +29,11 @@ def probes(sources: Sources) -> list[np.ndarray]:
         ):
             point = np.where(has_counts & (fields == "observed"), np.rint(abs(point)), point)
             points.append(np.where(fields == "censored", rng.integers(-1, 2, size), point))
+    # A vector among the parameters may be knots or cutpoints, which must be in order.
+    ends = np.cumsum([np.size(where) for _, where in sources.values()])
+    for (field, where), end in zip(sources.values(), ends, strict=True):
+        for point in points if field == "params" and np.ndim(where) == 1 else ():
+            point[end - len(where) : end].sort()
     return points
 
 

@@ -27,7 +27,7 @@ def link_program(program: Program, sizes: dict[str, int]) -> int:
     kernel = Kernel(Evaluation, 1)
 
     def block(lane: Value) -> None:
-        position = (kernel.fields.position[i] for i in range(sum(sizes.values())))
+        position = (kernel.fields.position.fixed(i) for i in range(sum(sizes.values())))
         fields = {name: [next(position) for _ in range(size)] for name, size in sizes.items()}
         inputs = Inputs._make(fields.get(name, []) for name in Inputs._fields)
         for i, value in enumerate(program.run(inputs)):

@@ -14,7 +14,8 @@ import pymc_sdemem as sd
 from pymc_sdemem.kernels.program import Inputs
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.tracing import dependence, operations, priors, terms
-from pymc_sdemem.tracing.functions import Symbols, trace
+from pymc_sdemem.tracing.functions import trace
+from pymc_sdemem.tracing.symbols import Symbols
 from pymc_sdemem.tracing.unrolled import as_function, link_program
 from tests.models import panel_of, toy_frame
 from tests.tracing.running import in_pytensor

@@ -1,0 +1,38 @@
+"""Checking that a covariate which serves as an index stays within its table."""
+
+import numpy as np
+
+from pymc_sdemem.data import Panel, Records
+from pymc_sdemem.data.records import subject_of_records
+from pymc_sdemem.kernels.dynamics import Dynamics
+from pymc_sdemem.kernels.program import LEAVES, OPERATIONS, Inputs, Program
+
+
+def _indices(program: Program) -> list[tuple[Program, int]]:
+    """List the indices that are plain functions of covariates, with their tables' lengths."""
+    tables = {(each[1], len(each) - 2) for each in program.instructions if each[0] == "look_up"}
+    known = {*OPERATIONS, *LEAVES} - {"state", "time", "params", "observed", "censored"}
+    pairs = [(program.with_outputs([index]), length) for index, length in sorted(tables)]
+    return [pair for pair in pairs if all(name in known for name, *_ in pair[0].instructions)]
+
+
+def check_indices(dynamics: Dynamics, panel: Panel, records: Records) -> None:
+    """Refuse the first record at which `sde` or `observe` would index beyond an array."""
+    subject = subject_of_records(records)
+    moves = np.r_[(subject[1:] == subject[:-1]) & (records.time[1:] > records.time[:-1]), False]
+    uses = (
+        ("sde", dynamics.sde, moves),
+        ("observe", dynamics.log_density, (records.obs >= 0).any(1)),
+    )
+    for role, program, is_used in uses:
+        for index, length in _indices(program):
+            rows = np.flatnonzero(is_used)
+            for row in np.sort(rows[np.unique(records.covariates[rows], True, axis=0)[1]]):
+                (value,) = index.run(Inputs([], [], [], records.covariates[row].tolist()))
+                if not -length <= value < length:
+                    time = records.time[row + np.isinf(records.time[row])]
+                    raise ValueError(
+                        f"`{role}` takes entry {value:g} of an array of {length}, for subject "
+                        f"{panel.subjects.tolist()[subject[row]]!r} at time {time:g}. Indices "
+                        "count from zero: check the covariates there."
+                    )
