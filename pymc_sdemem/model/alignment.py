@@ -17,6 +17,7 @@ from pymc_sdemem.data.columns import show, show_all
 from pymc_sdemem.data.labels import plain_labels
 from pymc_sdemem.data.subjects import as_series
 from pymc_sdemem.model.axes import Axes, Axis, Labelling
+from pymc_sdemem.model.constants import labelled_constant
 from pymc_sdemem.model.tensors import as_plain, shape_of, take_labelled
 
 FOR_ALL = "For one vector or matrix that all subjects have, wrap it in sd.Shared."
@@ -70,11 +71,7 @@ def as_tensor(role: str, value: Any, panel: Panel) -> Any:
     if not others:
         return tensor
     labels = pd.Index([*panel.subjects, *others], name="subject", tupleize_cols=False)
-    numbers = np.array([*tensor.data, *others.values()], float)
-    if tensor.ndim == 1:
-        return pt.as_tensor(pd.Series(numbers, labels))
-    dims = ["subject", *map(str, range(1, tensor.ndim))]
-    return pt.as_tensor(xr.DataArray(numbers, {"subject": labels}, dims))
+    return labelled_constant(np.array([*tensor.data, *others.values()], float), labels)
 
 
 def _of_other_subjects(value: Any, panel: Panel) -> dict[Any, Any]:

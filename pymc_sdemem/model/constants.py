@@ -34,6 +34,13 @@ def indexes_in(variable: Any) -> list[pd.Index | None] | None:
     return indexes
 
 
+def labelled_constant(numbers: np.ndarray, labels: pd.Index) -> Any:
+    """Make a constant with labels along its first axis."""
+    variable = _as_tensor_variable(numbers, None, None)
+    variable.tag.indexes, variable.tag.column = [labels, *[None] * (numbers.ndim - 1)], None
+    return variable
+
+
 def _tag(variable: Any, value: Any) -> None:
     if variable.owner is None and variable.ndim == value.ndim:
         variable.tag.indexes = indexes_of(value)

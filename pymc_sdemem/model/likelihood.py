@@ -147,6 +147,8 @@ def SDEMEMLikelihood(
     except (TypeError, ValueError, IndexError) as error:
         if faults:  # A parameter whose shape could not be read is the likelier cause.
             raise next(iter(faults.values())) from error
+        if isinstance(error, IndexError) and not hasattr(error, "__notes__"):
+            error.add_note(symbols.describe_shapes())
         raise
     _check_coords(model, data, [values.get(key) for key in traced.symbols.params])
     for key in (key for key in traced.symbols.params if key in faults):

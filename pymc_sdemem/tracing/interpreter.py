@@ -195,7 +195,7 @@ class Interpreter:
     def _batched(self, node: Any, inputs: list[Any]) -> list[Any]:
         op = node.op.core_op
         is_listed = is_inlined(op) or type(op) in (
-            listed.MOVES | listed.JOINS | listed.WRITES | listed.ACCUMULATIONS
+            listed.MOVES | listed.JOINS | listed.WRITES | listed.ACCUMULATIONS | listed.SEARCHES
         )
         if not (is_listed or self.algebra.splits_batches) or any(not x.size for x in inputs):
             raise Unlisted

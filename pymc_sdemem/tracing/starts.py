@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
+from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
@@ -106,6 +107,11 @@ class StartMap:
             raise ValueError(
                 f"`x0` cannot have the multivariate distribution {op.name}. Build it from "
                 "pm.MvNormal, pm.Dirichlet and scalar distributions."
+            )
+        if isinstance(op, CustomDistRV):  # Nothing tells where its density lies.
+            raise ValueError(
+                "A pm.CustomDist in `x0` must be given by `dist=`, as a function of other "
+                "distributions. For a density on a grid, use pm.Interpolated."
             )
         if isinstance(op, pm.Interpolated):
             return _interpolated_quantile(_share(self._normals(shape)), *op.dist_params(node))

@@ -193,6 +193,21 @@ def test_an_operation_on_arrays(kind):
     assert kind in seen
 
 
+def test_a_look_up_and_a_search_agree_with_numpy():
+    table, index, value = pt.dmatrix(), pt.lscalar(), pt.dscalar()
+    rows = np.sort(np.random.default_rng(0).integers(0, 6, (2, 7)).astype(float))
+    row, column = index % 2, pt.clip(index, -7, 6)
+    outputs = [table[row, column], table[0][column], table[:, [1, 2]][row].sum()]
+    outputs += [pt.searchsorted(table[1], value, side) * 1.0 for side in ("left", "right")]
+    inputs = {table: np.arange(14).reshape(2, 7), index: np.array(14), value: np.array(15)}
+    program = lower(outputs, {x: ("params", at) for x, at in inputs.items()})
+    assert not program.callbacks()
+    function = in_pytensor(list(inputs), outputs)
+    for i, x in zip(range(-9, 9), [*np.arange(-1, 7, 0.5), np.inf, np.nan], strict=True):
+        found = run(program, np.r_[rows.ravel(), i, x][:, None]).ravel()
+        np.testing.assert_array_equal(found, function(rows, np.array(i), np.array(x)))
+
+
 def test_a_zero_that_was_computed_has_pytensors_sign():
     x = pt.dvector()
     whole, values = x.astype("int64"), np.array([-0.5, 0.5, -2.0, 2.0])
