@@ -30,7 +30,7 @@ def is_large(*sizes: int) -> bool:
     return max(sizes) > MOST_UNROLLED
 
 
-def _stored(matrices: Sequence[Matrix], is_long: bool = False) -> list[Stored]:
+def _stored(matrices: Sequence[Matrix], is_long: Any = False) -> list[Stored]:
     """Store all of some matrices if one is stored or their algebra `is_long`, and else none."""
     kernels = [each.kernel for each in matrices if isinstance(each, Stored)]
     if is_long and not kernels:
@@ -40,7 +40,7 @@ def _stored(matrices: Sequence[Matrix], is_long: bool = False) -> list[Stored]:
 
 def held(matrix: Matrix) -> Matrix:
     """Store a large matrix now, rather than at each of its uses."""
-    return (_stored([matrix], is_large(len(matrix))) or [matrix])[0]
+    return parts[0] if (parts := _stored([matrix], is_large(len(matrix)))) else matrix
 
 
 def dot(a: Sequence[Any], b: Sequence[Any]) -> Any:

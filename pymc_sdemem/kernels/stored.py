@@ -56,7 +56,9 @@ class Stored(Sequence):
 
     def __init__(self, kernel: Kernel, structure: np.ndarray, view: Any = None) -> None:
         self.kernel, self.structure = kernel, structure
-        self._first, self._strides = view or (kernel.reserve(structure.size), (len(structure.T), 1))
+        view = view or (kernel.reserve(structure.size), (len(structure.T), 1))
+        self._first: int = view[0]
+        self._strides: tuple[int, int] = view[1]
 
     @classmethod
     def filled(

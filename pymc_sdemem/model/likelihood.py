@@ -255,7 +255,7 @@ def _gaussian_error(symbols: Symbols, data: Panel) -> Callable[..., Any]:
             f"state(s) and {len(data.channels)} column(s). Say what is measured, as in "
             "observe=lambda x, s: pm.Normal.dist(x[0], s)."
         )
-    scales = [
+    scales: list[Any] = [
         symbols.params.get((*SIGMA, i), symbols.params.get(SIGMA)) for i in range(len(states))
     ]
     if SIGMA in symbols.params and scales[0].type.shape == (len(states),):
