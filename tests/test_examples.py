@@ -12,7 +12,8 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "plots"), [("tumour_growth", 2), ("theophylline", 4), ("orange_trees", 2)]
+    ("name", "plots"),
+    [("tumour_growth", 2), ("theophylline", 4), ("orange_trees", 2), ("epidemic", 1), ("diary", 1)],
 )
 def test_an_example(name, plots, tmp_path):
     command = [sys.executable, EXAMPLES / f"{name}.py", "--output", tmp_path]

@@ -45,14 +45,20 @@ class Fit(NamedTuple):
     names: tuple = tuple(PARAMETERS)
 
     @property
+    def columns(self):
+        """Each entry of the shared parameters, by chain and draw."""
+        arrays = [self.idata.posterior[name].values for name in self.names]
+        return [each for x in arrays for each in x.reshape(*x.shape[:2], -1).transpose(2, 0, 1)]
+
+    @property
     def ess(self):
         """The least bulk ESS of the shared parameters."""
-        return min(float(az.ess(self.idata.posterior[name].values)) for name in self.names)
+        return min(float(az.ess(each)) for each in self.columns)
 
     @property
     def rhat(self):
         """The largest R-hat of the shared parameters."""
-        return max(float(az.rhat(self.idata.posterior[name].values)) for name in self.names)
+        return max(float(az.rhat(each)) for each in self.columns)
 
     @property
     def per_minute(self):

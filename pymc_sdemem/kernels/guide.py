@@ -42,7 +42,7 @@ def kalman_kernel(dynamics: Dynamics, width: int, keep_path: bool) -> Kernel:
 
     def block(lane: Value) -> None:
         interval = Interval(kernel, dynamics, lane)
-        scheme = scheme_for(interval)
+        scheme = scheme_for(interval, is_surrogate=not keep_path)
 
         def predict(substep: Value, belief: Vector) -> Vector:
             mean, noise, jacobian = scheme.linearised(belief[:d], substep)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels.coefficients import Coefficients
-from pymc_sdemem.kernels.exponential import ROUGH, Transition, exact_transition
+from pymc_sdemem.kernels.exponential import PRECISE, ROUGH, Transition, exact_transition
 from pymc_sdemem.kernels.interval import Interval
 from pymc_sdemem.kernels.matrices import Matrix, Vector
 from pymc_sdemem.kernels.packing import where
@@ -82,13 +82,13 @@ class EulerScheme(Scheme):
 class ExactScheme(Scheme):
     """The one step of a linear SDE, whose transition is the same for every state."""
 
-    def __init__(self, interval: Interval) -> None:
+    def __init__(self, interval: Interval, terms: int) -> None:
         super().__init__(interval)
         origin: Vector = [0.0] * interval.dynamics.states
         here = interval.coefficients(origin, 0.0)
         covariance = mx.scaled(here.covariance, here.validity)
         rates = Transition(interval.drift_slopes(origin, 0.0), here.drift, covariance)
-        self._transition = exact_transition(interval.dynamics, rates, interval.gap)
+        self._transition = exact_transition(interval.dynamics, rates, interval.gap, terms)
 
     def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
         """Describe the step over the whole interval, which is the only one."""
@@ -179,7 +179,10 @@ def _from_state(transition: Transition, state: Vector) -> LinearisedStep:
     return LinearisedStep(mx.add(mx.apply(matrix, state), shift), covariance, matrix)
 
 
-def scheme_for(interval: Interval) -> Scheme:
-    """Set up the model's scheme over an interval."""
-    kinds = {"euler": EulerScheme, "exact": ExactScheme, "linearised": LinearisedScheme}
-    return kinds[interval.dynamics.scheme](interval)
+def scheme_for(interval: Interval, is_surrogate: bool = False) -> Scheme:
+    """Set up the model's scheme over an interval. A surrogate makes do with fewer digits."""
+    if interval.dynamics.scheme == "exact":
+        return ExactScheme(interval, ROUGH if is_surrogate else PRECISE)
+    return {"euler": EulerScheme, "linearised": LinearisedScheme}[interval.dynamics.scheme](
+        interval
+    )
