@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_sdemem.data.columns import show, show_all
 from pymc_sdemem.data.labels import plain_labels
 from pymc_sdemem.data.subjects import Roster, as_series, is_default
+from pymc_sdemem.model.alignment import as_frame
 from pymc_sdemem.model.constants import indexes_of
 from pymc_sdemem.model.variable import likelihoods_of
 
@@ -34,7 +35,9 @@ def in_model_order(model: pm.Model, rv: Any, value: Any) -> Any:
     """Arrange a labelled value of a variable by the variable's dims and coords."""
     if not isinstance(value, Mapping | pd.Series | pd.DataFrame | xr.DataArray):
         return value
-    value, role = as_series(value) if isinstance(value, Mapping) else value, repr(rv.name)
+    value, role = as_frame(value), repr(rv.name)
+    if isinstance(value, Mapping):
+        value = as_series(value) if rv.ndim < 2 else _stacked(role, value)
     if value.ndim != rv.ndim:
         return value
     dims = model.named_vars_to_dims.get(rv.name) or [None] * rv.ndim
@@ -56,6 +59,13 @@ def in_model_order(model: pm.Model, rv: Any, value: Any) -> Any:
             return np.asarray(own[0].in_order(value, role))[own[0].find(labels)]
         numbers = numbers.take(_positions(role, index, dim, plain_labels(labels)), axis)
     return numbers
+
+
+def _stacked(role: str, value: Mapping[Any, Any]) -> xr.DataArray:
+    if len(shapes := set(map(np.shape, value.values()))) != 1:
+        raise ValueError(f"The entries of {role} must have one shape; got {sorted(shapes)}.")
+    index = pd.Index(list(value), tupleize_cols=False)
+    return xr.DataArray(np.array(list(value.values()))).assign_coords(dim_0=index)
 
 
 def _positions(role: str, index: pd.Index, dim: str, labels: list[Any]) -> list[int]:

@@ -23,6 +23,9 @@ Matrix = Sequence[Any]
 MOST_UNROLLED = 5
 #: What is left of a variance, as a share of it, is rounding error below this.
 LEAST_PIVOT = 1e-14
+#: A large covariance can be so near to singular that rounding makes it indefinite, which would
+#: ruin its factor. So its variances are raised by this share.
+JITTER = 1e-12
 
 
 def is_large(*sizes: int) -> bool:
@@ -192,7 +195,7 @@ def root(covariance: Matrix, columns: list[int]) -> Matrix:
     """
     is_dense = len(columns) < np.count_nonzero(structure_of(covariance))
     if parts := _stored([covariance], is_large(len(columns)) and is_dense):
-        whole = stored.root(parts[0], _inverse_pivot)
+        whole = stored.root(parts[0], _inverse_pivot, JITTER)
         chosen = np.eye(len(whole))[:, columns].tolist()
         return whole if len(columns) == len(whole) else product(whole, chosen)
     factor: list[Vector] = [[] for _ in covariance]

@@ -13,7 +13,7 @@ from typing import Any
 
 from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels import packing
-from pymc_sdemem.kernels.conditioning import TAIL, Belief, judge
+from pymc_sdemem.kernels.conditioning import TAIL, Belief, judge, mass_across_folds
 from pymc_sdemem.kernels.defence import Mixture
 from pymc_sdemem.kernels.dynamics import Dynamics, Start
 from pymc_sdemem.kernels.interval import Information, Interval
@@ -27,7 +27,7 @@ from pymc_sdemem.native.vector_math import absolute, exp, is_finite, log, maximu
 
 #: Newton's method stops after this many steps, or at one that is shorter than the tolerance.
 MOST_ITERATIONS, TOLERANCE = 60, 1e-2
-#: The least doubt in a linearised start, and that in one which chooses among components.
+#: The least doubt in a start that is defended, and that in one which chooses among components.
 LEAST_DOUBT, DOUBT_OF_A_CHOICE = 0.01, 0.5
 
 
@@ -135,7 +135,7 @@ def aim_kernel(dynamics: Dynamics, width: int, is_guided: bool) -> Kernel:
     """Store what the data say of each system's ``z``.
 
     The guide has left its message about the initial state in `Lanes.belief`. A bridge looks at
-    the first record alone.
+    the first record alone. The guide's message is from every record, so any can put it in doubt.
     """
     kernel, d = Kernel(Lanes, width), dynamics.states
     fields = kernel.fields
@@ -146,16 +146,28 @@ def aim_kernel(dynamics: Dynamics, width: int, is_guided: bool) -> Kernel:
         mean = take(read(fields.state, lane), d)
         if is_guided:
             information = Information.unpacked(stored, d)
-            doubt = fields.record_guide[0, fields.record_guide.shape[1] - 1, lane]
+            doubt = _largest_doubt(kernel, lane)
         else:
             interval = Interval(kernel, dynamics, lane)
             dosed = mx.add(take(stored, d), interval.bolus)
-            trusts, doubt = judge(interval, dosed, Belief(dosed, packing.unpack(stored, d)))
+            prediction = Belief(dosed, packing.unpack(stored, d))
+            trusts, doubt = judge(interval, dosed, prediction)
+            doubt += mass_across_folds(interval, dosed, prediction)
             information = interval.information(dosed, trusts)
         about_z, own_doubt = _carry_back(to_state, information, mean)
         write(fields.start_guide, [*to_state.fits, *about_z.packed(), doubt + own_doubt], lane)
 
     return kernel.over_lanes(block)
+
+
+def _largest_doubt(kernel: Kernel, lane: Value) -> Value:
+    guide, length = kernel.fields.record_guide, kernel.fields.length[lane]
+
+    def include(record: Value, largest: Vector) -> Vector:
+        doubt = guide[record, guide.shape[1] - 1, lane]
+        return where(record < length, [maximum(largest[0], doubt)], largest)
+
+    return kernel.repeat(guide.shape[0], include, [0.0])[0]
 
 
 def _carry_back(to_state: _Map, information: Information, mean: Vector) -> tuple[Information, Any]:
@@ -168,7 +180,7 @@ def _carry_back(to_state: _Map, information: Information, mean: Vector) -> tuple
         return information.shifted(offset).through(slopes)
 
     if to_state.start.is_normal:
-        return linearised(origin), 0.0
+        return linearised(origin), LEAST_DOUBT
 
     def improve(index: Value, carried: Vector) -> Vector:
         length, *z = carried

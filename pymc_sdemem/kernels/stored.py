@@ -182,8 +182,13 @@ def solve(matrix: Stored, rights: Sequence[Stored]) -> list[Stored]:
     return parts[1:]
 
 
-def root(covariance: Stored, inverse_pivot: Callable[[Value, Value], Any]) -> Stored:
-    """Return the Cholesky factor. `inverse_pivot` takes the rest of a variance, and all of it."""
+def root(
+    covariance: Stored, inverse_pivot: Callable[[Value, Value], Any], jitter: float = 0.0
+) -> Stored:
+    """Return the Cholesky factor, with each variance raised by the share `jitter`.
+
+    `inverse_pivot` takes the rest of a variance, and all of it.
+    """
     kernel, size, structure = covariance.kernel, len(covariance), np.tril(covariance.structure)
     for j in range(size):
         structure |= np.tril(np.outer(structure[:, j], structure[:, j]))
@@ -197,6 +202,7 @@ def root(covariance: Stored, inverse_pivot: Callable[[Value, Value], Any]) -> St
         left = kernel.repeat(j, subtract, [covariance.at(i, j) for i in range(size)])
         for i, entry in enumerate(left):
             factor.put(i, j, entry)
+        factor.put(j, j, factor.at(j, j) + jitter * covariance.at(j, j))
         inverse = inverse_pivot(factor.at(j, j), covariance.at(j, j))
         for i in range(size):
             factor.put(i, j, select(j <= i, factor.at(i, j) * inverse, 0.0))

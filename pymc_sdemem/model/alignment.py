@@ -44,6 +44,24 @@ def without_labels(role: str, value: Any) -> Any:
     return pt.cast(pt.as_tensor(converted), "float64")
 
 
+def as_frame(value: Any) -> Any:
+    """Make a dict of Series the rows of a table, aligned. Return anything else as it is."""
+    rows = list(value.values()) if isinstance(value, Mapping) else []
+    if not rows or not all(isinstance(each, pd.Series) for each in rows):
+        return value
+    index = pd.Index(list(value), tupleize_cols=False, name="subject")
+    return pd.concat(rows, axis=1, sort=False).T.set_axis(index)
+
+
+def _has_subjects_as_columns(frame: pd.DataFrame, panel: Panel) -> bool:
+    is_named = frame.columns.name in ("subject", panel.roster.name)
+    return (
+        (is_named or panel.subjects.dtype.kind not in "iuf")
+        and "subjects" in panel.roster.readings(frame.columns)
+        and (is_named or "subjects" not in panel.roster.readings(frame.index))
+    )
+
+
 def _by_rows(value: Any, panel: Panel) -> Any:
     """Make a Series of nested tuples from a table or an array whose rows have labels."""
 
@@ -55,7 +73,9 @@ def _by_rows(value: Any, panel: Panel) -> Any:
         value = value.transpose(*named[:1], ...)
         index = value.indexes.get(value.dims[0])
         return value.values if index is None else pd.Series(nested(value.values), index)
+    value = as_frame(value)
     if isinstance(value, pd.DataFrame):
+        value = value.T if _has_subjects_as_columns(value, panel) else value
         return pd.Series(nested(value.to_numpy()), value.index)
     if isinstance(value, Mapping):
         return {k: nested(v) if isinstance(v, np.ndarray) else v for k, v in value.items()}

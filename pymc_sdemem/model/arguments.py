@@ -12,7 +12,7 @@ from pytensor.graph.replace import vectorize_graph
 
 from pymc_sdemem.model.alignment import as_tensor, per_subject, without_labels
 from pymc_sdemem.model.axes import Labelling
-from pymc_sdemem.model.tensors import shape_of
+from pymc_sdemem.model.tensors import shape_of, unnamed_draws
 from pymc_sdemem.tracing.functions import Trace
 from pymc_sdemem.tracing.symbols import symbol
 
@@ -42,10 +42,19 @@ class Argument(NamedTuple):
     @classmethod
     def read(cls, role: str, value: Any, labelling: Labelling) -> "Argument":
         """Convert and align a user's value."""
+        if isinstance(value, Shared):
+            tensor = without_labels(role, value.value)
+        else:
+            tensor = as_tensor(role, value, labelling.panel)
+        if unnamed_draws(tensor, labelling.model):
+            raise ValueError(
+                f"{role} holds a distribution that has no name, and so would not be sampled. Name "
+                'it, as in pm.Normal("name", ...). Only `x0` integrates one out, given whole or in '
+                "a list by state, with any differences between subjects in its parameters."
+            )
         if not isinstance(value, Shared):
-            tensor = per_subject(role, as_tensor(role, value, labelling.panel), labelling)
+            tensor = per_subject(role, tensor, labelling)
             return cls(tensor, tensor.type.shape[1:])
-        tensor = without_labels(role, value.value)
         if 0 in (shape := shape_of(tensor)):
             raise ValueError(f"{role} is empty: its shape is {shape}.")
         if isinstance(tensor, Constant):
@@ -71,7 +80,7 @@ class Argument(NamedTuple):
         """Return the elements by subject."""
         size = math.prod(self.shape)
         if self.is_shared:
-            return pt.broadcast_to(self.value.reshape((size, 1)), (size, count))
+            return pt.broadcast_to(self.value.reshape((size,))[:, None], (size, count))
         return self.value.reshape((count, size)).T if self.shape else self.value[None]
 
 

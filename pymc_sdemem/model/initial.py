@@ -21,8 +21,8 @@ from pymc_sdemem.kernels.factory import MAX_STATES
 from pymc_sdemem.model.alignment import subject_axis
 from pymc_sdemem.model.arguments import Argument, Shared
 from pymc_sdemem.model.axes import Labelling
-from pymc_sdemem.model.tensors import indices_of, shape_of, value_of
-from pymc_sdemem.tracing.starts import inlined, is_composed
+from pymc_sdemem.model.tensors import indices_of, shape_of, unnamed_draws, value_of
+from pymc_sdemem.tracing.starts import inlined, is_composed, is_mixture
 from pymc_sdemem.tracing.symbols import is_random
 
 
@@ -33,15 +33,6 @@ class Initial(NamedTuple):
     fixed: list[Argument]  # by component; zero where it is random
     random: dict[int, Any]  # one subject's random variables, by component
     arguments: dict[Any, tuple[Any, Argument]]  # their parameters' symbols and values, by key
-
-
-def _unnamed_draws(variable: Any, model: pm.Model) -> list[Any]:
-    if not isinstance(variable, pt.TensorVariable):
-        return []
-    named = [*model.basic_RVs, *model.deterministics]
-    graph = ancestors([variable], blockers=named)
-    return [each for each in graph if is_random(each) and isinstance(each, pt.TensorVariable)
-            and each.name is None and each not in named]  # fmt: skip
 
 
 class _OneSubject:
@@ -56,7 +47,7 @@ class _OneSubject:
     def __call__(self, variable: Any, axis: int | None) -> Any:
         """Cut a variable along an axis. With None, it is alike for all subjects."""
         if (variable, axis) not in self._new:
-            is_drawn = _unnamed_draws(variable, self.labelling.model)
+            is_drawn = unnamed_draws(variable, self.labelling.model)
             self._new[variable, axis] = (self._drawn if is_drawn else self._given)(variable, axis)
         return self._new[variable, axis]
 
@@ -129,10 +120,11 @@ class _OneSubject:
         def cut(variable: Any, core: int = 0) -> Any:
             return self._aligned(variable, axis, batch + core - variable.ndim)
 
-        if isinstance(op, pm.Mixture):
+        if is_mixture(op):
             weights, *parts = node.inputs[1:]
             parts = [cut(each, op.ndim_supp + (len(parts) == 1)) for each in parts]
-            return op.rv_op(cut(weights, 1), *parts, size=size)
+            parts = [each if is_random(each) else pm.DiracDelta.dist(each) for each in parts]
+            return pm.Mixture.rv_op(cut(weights, 1), *parts, size=size)
         if isinstance(op, TruncatedRV):
             *inputs, lower, upper = node.inputs
             base = op.base_rv_op.make_node(*inputs).default_output()
@@ -159,7 +151,7 @@ def _check_length(role: str, variable: Any, axis: int, labelling: Labelling) -> 
 
 def _is_joint(variable: Any, model: pm.Model) -> bool:
     """Tell whether a vector is one multivariate draw, or a function of one."""
-    return any(x.ndim == 1 and x.owner.op.ndim_supp for x in _unnamed_draws(variable, model))
+    return any(x.ndim == 1 and x.owner.op.ndim_supp for x in unnamed_draws(variable, model))
 
 
 def read_initial(x0: Any, labelling: Labelling) -> Initial:
@@ -172,7 +164,7 @@ def read_initial(x0: Any, labelling: Labelling) -> Initial:
     for i, given in enumerate(x0 if is_list else [x0]):
         role = cut.role = f"x0[{i}]" if is_list else "x0"
         value = given.value if isinstance(given, Shared) else given
-        if _unnamed_draws(value, model):
+        if unnamed_draws(value, model):
             is_alike = isinstance(given, Shared) or not value.ndim
             is_alike |= not is_list and value.ndim == 1 and _is_joint(value, model)
             axis = None if is_alike else subject_axis(labelling.axes(value), labelling)

@@ -16,6 +16,7 @@ from pymc_sdemem.model.assignment import particle_variables
 from pymc_sdemem.model.axes import Labelling
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.initial import Initial, read_initial
+from pymc_sdemem.model.joint_rows import warn_of_split_rows
 from pymc_sdemem.model.onset import is_parameter, warn_of_late_starts
 from pymc_sdemem.model.stepping import Stepping
 from pymc_sdemem.model.variable import SDEMEMRV
@@ -154,6 +155,7 @@ def SDEMEMLikelihood(
     for key in (key for key in traced.symbols.params if key in faults):
         raise faults[key]
     matrix = parameter_matrix(traced, arguments, initial.fixed, len(data.subjects))
+    warn_of_split_rows(traced.distributions, data)
     if t0 is None:
         warn_of_late_starts(data)
     cohort = Cohort(traced, data, stepping, None if ONSET in values else t0, particles)

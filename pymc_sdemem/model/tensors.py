@@ -3,10 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.subtensor import indices_from_subtensor
+
+from pymc_sdemem.tracing.symbols import is_random
 
 
 def value_of(variable: Any) -> np.ndarray:
@@ -30,6 +34,16 @@ def shape_of(variable: Any) -> tuple[int, ...]:
     if None not in variable.type.shape:
         return tuple(variable.type.shape)
     return tuple(value_of(as_plain(variable).shape).tolist())
+
+
+def unnamed_draws(variable: Any, model: pm.Model) -> list[Any]:
+    """List the distributions in an expression that are no part of the model's variables."""
+    if not isinstance(variable, pt.TensorVariable):
+        return []
+    named = [*model.basic_RVs, *model.deterministics]
+    graph = ancestors([variable], blockers=named)
+    return [each for each in graph if is_random(each) and isinstance(each, pt.TensorVariable)
+            and each.name is None and each not in named]  # fmt: skip
 
 
 def take_labelled(vector: Any, positions: np.ndarray) -> Any:

@@ -33,6 +33,8 @@ class Trace(NamedTuple):
 
 
 def _start(to_state: StartMap, outputs: list[Any], initial: Any, symbols: Symbols) -> Start:
+    if not to_state.latents:
+        raise ValueError("The distribution of `x0` is a single point. Give that value itself.")
     sources = sources_of(state=to_state.latents, params=list(symbols.params.values()))
     names = ["the distribution of `x0`"] * len(outputs)
     program = checked_program(outputs, sources, names, stabilise=bool(to_state.densities))

@@ -11,9 +11,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
-from pymc.distributions.custom import CustomDistRV
-from pymc.distributions.distribution import SymbolicRandomVariable, support_point
-from pytensor.graph.replace import clone_replace
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.distribution import DiracDeltaRV, SymbolicRandomVariable, support_point
+from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import LogNormalRV, MvNormalRV, NormalRV
 
@@ -88,7 +89,7 @@ class StartMap:
             raise ValueError(
                 f"A random `x0` must have a continuous, proper distribution; got {op.name}."
             )
-        if isinstance(op, pm.Mixture):
+        if is_mixture(op):
             return self._choice(node.inputs[1], node.inputs[2:], rv.ndim)
         if isinstance(op, SymbolicRandomVariable) and (op.ndim_supp or is_composed(op)):
             return self(inlined(rv))
@@ -126,10 +127,10 @@ class StartMap:
 
     def _choice(self, weights: Any, components: list[Any], rank: int) -> Any:
         weights, parts, self.has_choice = self(weights), list(map(self, components)), True
-        count, core = self._shape(weights)[-1], components[0].owner.op.ndim_supp
+        count, core = self._shape(weights)[-1], components[-1].owner.op.ndim_supp
         if len(parts) == 1:
             parts = [parts[0][(*[slice(None)] * (rank - core), i)] for i in range(count)]
-        share = _share(self._normals(self._shape(parts[0])[: rank - core]))
+        share = _share(self._normals(self._shape(parts[-1])[: rank - core]))
         value, passed = parts[0], weights.cumsum(-1)
         for i, part in enumerate(parts[1:]):
             value = pt.switch(pt.shape_padright(share > passed[..., i], core), part, value)
@@ -137,7 +138,7 @@ class StartMap:
 
     def _by_density(self, rv: Any, shape: tuple[int, ...]) -> Any:
         """Use the coordinate that PyMC would sample, measured from the support point."""
-        offset, inputs = self._normals(shape), rv.owner.inputs
+        offset, inputs = self._normals(shape), _within_support(rv)
         transform = transforms._default_transform(rv.owner.op, rv)
         if transform is transforms.circular:
             transform = transforms.Interval(-np.pi, np.pi)
@@ -155,16 +156,41 @@ class StartMap:
         return value
 
 
+def _within_support(rv: Any) -> list[Any]:
+    """Return a distribution's inputs, with any bounds of truncation moved in to its own."""
+    if not isinstance(op := rv.owner.op, TruncatedRV):
+        return list(rv.owner.inputs)
+    *inputs, lower, upper = rv.owner.inputs
+    base = op.base_rv_op.make_node(*inputs).default_output()
+    transform = transforms._default_transform(op.base_rv_op, base)
+    if transform is None or transform is transforms.circular:
+        return [*inputs, lower, upper]
+    ends = [transform.backward(pt.constant(far), *inputs) for far in (-1e300, 1e300)]
+    return [*inputs, pt.maximum(lower, pt.minimum(*ends)), pt.minimum(upper, pt.maximum(*ends))]
+
+
+def is_mixture(op: Any) -> bool:
+    """Tell whether a distribution's inputs are a generator, weights and components."""
+    return isinstance(op, pm.Mixture) or "Hurdle" in type(op).__name__
+
+
 def is_composed(op: Any) -> bool:
-    """Tell whether a distribution is defined by how it is made from others."""
-    return any(name in type(op).__name__ for name in ("CustomDist", "Censored"))
+    """Tell whether a distribution is known by how it is made, as one with a point mass must be."""
+    return isinstance(op, CustomSymbolicDistRV | CensoredRV | DiracDeltaRV)
 
 
 def inlined(rv: Any) -> Any:
     """Return the graph by which a symbolic distribution is drawn from."""
-    op, node = rv.owner.op, rv.owner
-    replace = dict(zip(op.inner_inputs, node.inputs, strict=True))
-    return clone_replace(op.inner_outputs[rv.index], replace, rebuild_strict=False)
+    op = rv.owner.op
+    new = dict(zip(op.inner_inputs, rv.owner.inputs, strict=True))
+
+    def rebuilt(variable: Any) -> Any:
+        if variable not in new and (node := variable.owner):
+            results = node.op.make_node(*map(rebuilt, node.inputs)).outputs
+            new.update(zip(node.outputs, results, strict=True))
+        return new.get(variable, variable)
+
+    return rebuilt(op.inner_outputs[rv.index])
 
 
 def _interpolated_quantile(share: Any, points: Any, density: Any, cumulative: Any) -> Any:

@@ -43,6 +43,8 @@ def is_compiled(variable):
         lambda: TABLE.loc[list("cab")].to_numpy(),
         lambda: TABLE,
         lambda: {label: row.to_numpy() for label, row in TABLE.iterrows()},
+        lambda: {label: row[:: -1 if label == "b" else 1] for label, row in TABLE.iterrows()},
+        lambda: TABLE.T,
         lambda: xr.DataArray(TABLE, dims=["subject", "pair"]).T,
         lambda: pm.Data("table", TABLE[:3].to_numpy(), dims=("mouse", "pair")),
         lambda: pm.Data("table", TABLE[:3].to_numpy().T, dims=("pair", "mouse")),
@@ -52,6 +54,35 @@ def test_rows_are_matched_to_subjects(value):
     with pm.Model(coords=COORDS):
         walk(value(), sde=difference)
         np.testing.assert_allclose(exact_filter(), walk_loglik([1.1, 0.5, 0.5]))
+
+
+@pytest.mark.parametrize("row", [np.array, lambda row: row.set_axis(COORDS["pair"])[::-1]])
+def test_a_point_may_be_a_dict_of_rows(row):
+    with pm.Model(coords=COORDS):
+        walk(pm.Normal("rates", dims=("mouse", "pair")), sde=difference)
+        point = {"rates": {label: row(TABLE.loc[label]) for label in "bca"}}
+        np.testing.assert_allclose(exact_filter(point), walk_loglik([1.1, 0.5, 0.5]))
+
+
+def test_a_shared_matrix_may_have_as_many_rows_as_there_are_subjects():
+    with pm.Model(coords=COORDS | {"row": list("pqr"), "column": list("pqr")}):
+        matrix = sd.Shared(pm.Normal("matrix", dims=("row", "column")))
+        walk(matrix, sde=lambda rate: (rate[0, 1], 0.3))
+        found = exact_filter({"matrix": np.arange(9.0).reshape(3, 3)})
+    np.testing.assert_allclose(found, walk_loglik([1.0] * 3))
+
+
+@pytest.mark.parametrize("role", ["rate", "t0"])
+def test_a_parameter_may_not_be_an_unnamed_distribution(role):
+    with pm.Model(), pytest.raises(ValueError, match=f"{role}.* has no name"):
+        walk(**{"rate": 1.0, role: pm.Normal.dist() - 1})
+
+
+def test_correlated_columns_in_separate_rows_are_warned_of():
+    frame = pd.DataFrame({"id": "a", "t": [0, 1, 1], "u": [0, 1, None], "v": [0, None, 1]})
+    with pm.Model(), pytest.warns(UserWarning, match="'a' .* separate rows at time 1"):
+        panel = sd.Panel(frame, "id", "t", ["u", "v"])
+        walk(1.0, panel, sigma=None, observe=lambda x: pm.MvNormal.dist([x, x], np.eye(2) + 1))
 
 
 def test_a_held_out_subject_keeps_its_row():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import integrate, stats
 
 import pymc_sdemem as sd
 from pymc_sdemem.kernels.matrices import MOST_UNROLLED
@@ -71,6 +72,26 @@ def test_a_linear_model_has_its_likelihood_and_its_paths(name, substeps):
     mean, covariance = gaussian_smoother(*moments, VALUES, LOADING, 0.2)
     assert_mean(paths, mean)
     assert_mean((paths - mean) ** 2, np.diag(covariance))
+
+
+@SLOW
+def test_noise_keeps_its_size_along_a_chain_whose_covariance_is_all_but_singular():
+    chain, noise = np.eye(40, k=-1) - np.eye(40), np.eye(40)[:, :1]
+    frame = pd.DataFrame({"id": range(12), "t": np.linspace(25, 33, 12), "y": 0.05})
+    with pm.Model():
+        sd.SDEMEMLikelihood(
+            "y",
+            sde=lambda x: (chain @ x, noise),
+            observe=lambda x: pm.Normal.dist(x[-1], 0.01),
+            data=sd.Panel(frame, "id", "t", "y"),
+            x0=[0.0] * 40,
+            t0=0.0,
+        )
+        found = estimates("guided", 1, 1).ravel()
+    # The last state's response to noise is a gamma density.
+    variances = [integrate.quad(lambda s: stats.gamma.pdf(s, 40) ** 2, 0, t)[0] for t in frame["t"]]
+    exact = stats.norm.logpdf(0.05, 0, np.sqrt(np.add(variances, 1e-4)))
+    np.testing.assert_allclose(found, exact, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["sparse", pytest.param("dense", marks=SLOW)])

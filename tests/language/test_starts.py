@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_sdemem as sd
 from tests.language.linear import joint_law
@@ -37,8 +37,16 @@ QUICK = {
         lambda s: pm.Mixture.dist([0.3, 0.7], [pm.Normal.dist(-1, s), pm.Normal.dist(0.5, 0.1)]),
         mixture,
     ),
+    "logit-normal": (
+        lambda s: pm.LogitNormal.dist(0, s),
+        lambda s: np.nan_to_num(norm.pdf(special.logit(GRID), 0, s) / (GRID * (1 - GRID))),
+    ),
 }
 OTHERS = {
+    "truncated beyond its support": (
+        lambda s: pm.Truncated.dist(pm.Exponential.dist(1 / s), upper=2.0),
+        lambda s: stats.truncexpon.pdf(GRID, 2 / s, 0, s),
+    ),
     "normal": (lambda s: pm.Normal.dist(0.2, s), lambda s: norm.pdf(GRID, 0.2, s)),
     "log-normal": (
         lambda s: pm.LogNormal.dist(-1, s),
@@ -127,6 +135,48 @@ def test_a_distribution_is_integrated_out_and_drawn_from(distribution, density):
     )
 
 
+@pytest.mark.parametrize(
+    "distribution",
+    [
+        lambda size: pm.HurdleGamma.dist(0.6, 3, 6, size=size),
+        lambda size: pm.Censored.dist(pm.Normal.dist(0, 0.5), 0, None, size=size),
+        pytest.param(
+            lambda size: pm.Mixture.dist(
+                [0.5, 0.5], [pm.DiracDelta.dist(0.2), pm.LogitNormal.dist()], size=size
+            ),
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["hurdle", "censored", "mixture"],
+)
+def test_a_start_may_have_a_point_mass(distribution):
+    starts = pm.draw(distribution(100_000), random_seed=1)
+    with pm.Model():
+        walk(RATES, x0=distribution(3), substeps="auto")
+        found = sd.estimate_loglik({}, proposal="guided", particles=4, repeats=4000, random_seed=1)
+    law = stats.multivariate_normal(VALUES[0] - TIMES, COVARIANCE)
+    given = law.pdf(starts[:, None] + 0 * TIMES)
+    error = given.std() / given.mean() / 316
+    assert_unbiased(found.values[:, 0], np.log(given.mean()), error)
+
+
+@pytest.mark.parametrize(("proposal", "t0"), [("guided", 0.0), ("mdb", None)])
+def test_one_particle_finds_a_start_on_either_side_of_a_fold(proposal, t0):
+    panel = sd.Panel(pd.DataFrame({"id": ["a"], "t": 1.0, "y": 1.0}), "id", "t", "y")
+    with pm.Model():
+        sd.SDEMEMLikelihood(
+            "y",
+            sde=lambda: (0.0, 0.02),
+            observe=lambda x: pm.Normal.dist(abs(x), 0.1),
+            data=panel,
+            x0=pm.Normal.dist(0.3, 1),
+            t0=t0,
+        )
+        found = sd.estimate_loglik({}, proposal=proposal, particles=1, repeats=20000, random_seed=1)
+    prior = norm.pdf(GRID, 0.3, np.hypot(1, 0.02 * (t0 == 0)))
+    assert_unbiased(found.values, np.log(prior @ norm.pdf(1, abs(GRID), 0.1) / 4000))
+
+
 def test_a_stationary_start_has_the_posterior_of_quadrature():
     def loglik(pull):
         start, slope = (np.zeros(1), np.eye(1) / (2 * pull)), -pull * np.eye(1)
@@ -192,6 +242,8 @@ def test_a_joint_start_matches_pymcs_own_draws(distribution):
         (lambda: pm.Normal.dist([0.0, 1.0]), "3 subjects"),
         (lambda: [pm.MvNormal.dist(np.zeros(3), np.eye(3))], "tie subjects together"),
         (lambda: pm.Normal.dist(shape=3).cumsum(), "passes through"),
+        (lambda: {key: pm.Normal.dist() for key in "abc"}, "has no name"),
+        (lambda: pm.DiracDelta.dist(0.2), "single point"),
         (lambda: [0.0] * 41, "at most 40"),
     ],
 )
