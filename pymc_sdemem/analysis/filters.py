@@ -48,7 +48,8 @@ def choose_settings(
     if not counted:
         warnings.warn(
             f"The filter is noisy even with {PARTICLE_COUNTS[-1]} particles, so the result may be "
-            "imprecise. Give more `particles`; plot_filter_health shows where they are lost.",
+            "imprecise. Give more `particles`; plot_filter_health shows where they are lost. If "
+            "all are, look for an invalid scale, covariance or index at these parameters.",
             UserWarning,
             stacklevel=3,
         )

@@ -165,7 +165,7 @@ def predict(
         states[index], observed[index] = path[rows], simulator.observations(params, path, rng)[rows]
     if failed := np.mean(~np.isfinite(states).all(-1) | np.isnan(observed).any(-1)):
         warnings.warn(
-            f"{100 * failed:.2g}% of the simulated rows are not finite: the state overflowed, or "
+            f"{100 * failed:.3g}% of the simulated rows are not finite: the state overflowed, or "
             "left the region where the model is defined. A summary that skips them describes only "
             "the paths that survived.",
             UserWarning,

@@ -77,7 +77,7 @@ def trace_observe(
         raise ValueError(
             f"`observe` returned {len(distributions)} distribution(s), but the panel has "
             f"{len(channels)} observed column(s): {list(channels)}. Return a list, one for each, "
-            "or a pm.MvNormal over them."
+            "or a pm.MvNormal over them, which is the only joint distribution that is allowed."
         )
     for channel, each in zip(channels, distributions, strict=True):
         if not isinstance(each, pt.TensorVariable) or not any(map(is_random, ancestors([each]))):
