@@ -105,6 +105,8 @@ class _Map:
 
     def linearised(self, z: Vector) -> tuple[Vector, Matrix]:
         """Return the state and its derivative."""
+        # Plain numbers would raise where a slope is infinite.
+        z = [Value(self.kernel, self.kernel.spread(each)) for each in z]
         coordinates, slopes = self._coordinates(z)
         outputs = self.start.program.linearise(self._inputs(coordinates))
         rows = [[a * b for a, b in zip(each.slopes, slopes, strict=True)] for each in outputs]
@@ -188,8 +190,9 @@ def _carry_back(to_state: _Map, information: Information, mean: Vector) -> tuple
         new = sqrt(mx.dot(step, step))
         return where(length > TOLERANCE, [new, *mx.add(z, step, 1.0 / maximum(new, 1.0))], carried)
 
+    first = [1.0, *[TOLERANCE] * len(origin)]  # A quantile function may have no slope at a half.
     _, *mode = to_state.kernel.repeat(
-        MOST_ITERATIONS, improve, [1.0, *origin], lambda carried: carried[0] > TOLERANCE
+        MOST_ITERATIONS, improve, first, lambda carried: carried[0] > TOLERANCE
     )
     about_z = linearised(mode)
     twisted = twist(about_z, identity)

@@ -285,10 +285,12 @@ class Interpreter:
             try:
                 results.append(self._looked_up(node, [*inputs[:at], index, *inputs[at + 1 :]]))
             except IndexError:
+                if not results:  # Another index is at fault.
+                    raise
                 break
             except ValueError as error:  # It is the step of a slice.
                 raise Unlisted from error
-        if not 0 < len(results) <= max(inputs[0].shape):  # It is an end of a slice.
+        if len(results) > max(inputs[0].shape):  # It is an end of a slice.
             raise Unlisted
         dtype, index = node.outputs[0].dtype, inputs[at].item()
         return each_element(lambda *each: self.algebra.look_up(index, each, dtype), *results)
