@@ -114,7 +114,9 @@ class Filter(Struct):
     sort_state: int
     backward_sampling: bool
     start: Ints
-    order: Ints  # subjects, longest first
+    by_length: Ints  # subjects, longest first
+    order: Ints  # in that order, those that are filtered: the first `systems` / replicates
+    systems: int
 
     params: Floats3  # (replicate, parameter, subject)
     noise: Noise

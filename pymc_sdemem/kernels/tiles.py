@@ -12,7 +12,7 @@ from pymc_sdemem.native.routines import call, copy_into, helper, routine
 @helper
 def count_tiles(filter: Filter) -> int:
     """Count the tiles that the filter's systems fill."""
-    return (filter.loglik.size + filter.tile_systems - 1) // filter.tile_systems
+    return (filter.systems + filter.tile_systems - 1) // filter.tile_systems
 
 
 @helper
@@ -44,7 +44,7 @@ def _load_lanes(filter: Filter, tile: Tile, lanes: Lanes, copies: int) -> None:
 def load_tile(filter: Filter, tile: Tile, number: int) -> None:
     """Put the systems of tile `number` at their initial states."""
     first, replicates = number * filter.tile_systems, filter.loglik.shape[0]
-    tile.count = min(filter.tile_systems, filter.loglik.size - first)
+    tile.count = min(filter.tile_systems, filter.systems - first)
     rank, replicate = first // replicates, first % replicates
     for system in range(tile.count):
         subject = filter.order[rank]

@@ -7,7 +7,7 @@ from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.kernels.layout import Filter, Noise
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.state import State
-from pymc_sdemem.native.routines import copy_into, routine
+from pymc_sdemem.native.routines import copy_into, helper, routine
 from pymc_sdemem.native.structs import Floats2, Struct
 from pymc_sdemem.native.threads import ThreadPool
 
@@ -47,6 +47,18 @@ def load_params(filters: FilterSet, replicate: int, state: State) -> None:
         params = filters.filters[i].params[replicate]
         copy_into(params, state.params[offset:])
         offset += params.size
+
+
+@helper
+def select_units(filters: FilterSet, wanted: np.ndarray) -> None:
+    """From now on filter only the units with a positive entry. The others' results go stale."""
+    for i in range(len(filters.filters)):
+        filter, count = filters.filters[i], 0
+        for subject in filter.by_length:
+            if wanted[filter.unit[subject]] > 0.0:
+                filter.order[count] = subject
+                count += 1
+        filter.systems = count * filter.loglik.shape[0]
 
 
 @routine

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.moves.filters import FilterSet, load_params, run_filters
+from pymc_sdemem.moves.filters import FilterSet, load_params, run_filters, select_units
 from pymc_sdemem.moves.groups import Fit, Group
 from pymc_sdemem.moves.mixture import Mixture, weigh_components
 from pymc_sdemem.moves.newton import (
@@ -160,6 +160,7 @@ def fit_effects(laplace: Laplace, state: State, fit: Fit) -> None:
     _start_fit(laplace, state)
     for _ in range(laplace.iterations):
         share_out(pool, laplace.evaluate_share, own, threads)
+        select_units(newton.surrogate, newton.radius)
         run_filters(newton.surrogate)
         share_out(pool, laplace.improve_share, own, threads)
         widest = 0.0
