@@ -52,7 +52,7 @@ def _learnt(old: Fields, parts: dict[str, Fields]) -> Fields:
     if old["plan"]["searching"]:
         plan["effect_draws"] = 1
         arrays = _pick(old["search"], "steps gains") | {"effects": _group(parts["effects"])}
-        search = {"rounds": old["search"]["rounds"], "arrays": arrays}
+        search = {"rounds": old["search"]["rounds"], "unjittered": [], "arrays": arrays}
         return learnt | {"search": search, "window": None, "sampler": None}
 
     effects, blocks = parts.get("kept", parts["effects"]), _numbered(parts, "block")

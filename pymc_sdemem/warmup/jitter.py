@@ -22,6 +22,11 @@ QUIET = 1.0
 TRIES = 10
 
 
+def mean_variance(sampler: Sampler, position: np.ndarray) -> float:
+    """Measure the variance of the units' log-likelihood estimates, as `QUIET` counts it."""
+    return float(measure_variances(sampler, sampler.estimator, position[None]).mean())
+
+
 def jitter_start(sampler: Sampler, free: np.ndarray) -> None:
     """Move the `free` coordinates of a sampler's state, whose noise must come from keys alone."""
     start, variable_of = sampler.state.blank(), sampler.target.variable_of
@@ -29,17 +34,14 @@ def jitter_start(sampler: Sampler, free: np.ndarray) -> None:
     rng = np.random.default_rng(new_key(sampler.runtime.rng) % 2**63)
     jitter = np.where(free, rng.uniform(-1, 1, len(free)), 0.0)
 
-    def variance(position: np.ndarray) -> float:
-        return float(measure_variances(sampler, sampler.estimator, position[None]).mean())
-
-    most_variance = 2 * variance(start.position)
+    most_variance = 2 * mean_variance(sampler, start.position)
     least_logp = total_logp(start) - free.sum()
 
     def try_step(step: np.ndarray) -> bool:
         position = start.position + step
         if not draw_noise(sampler, position, TRIES):
             return False
-        noise = variance(position)
+        noise = mean_variance(sampler, position)
         is_as_good = noise <= most_variance and total_logp(sampler.state) >= least_logp
         if noise <= QUIET or is_as_good:
             copy_state(start, sampler.state)

@@ -11,7 +11,7 @@ from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.warmup.filter_choice import choose_filter
 from pymc_sdemem.warmup.fit_choice import choose_fit, with_fixed_fit
 from pymc_sdemem.warmup.initial_state import start_plan
-from pymc_sdemem.warmup.jitter import jitter_start
+from pymc_sdemem.warmup.jitter import QUIET, jitter_start, mean_variance
 from pymc_sdemem.warmup.rates import rate_limits, sweep_work
 from pymc_sdemem.warmup.search import Search
 from pymc_sdemem.warmup.windows import Window, watch_sweeps
@@ -49,12 +49,7 @@ class WarmUp:
     def begin(self, position: np.ndarray, free: np.ndarray | None = None) -> None:
         """Start a chain at a position, with the `free` coordinates jittered."""
         assert self.search
-        pilot = self.search.pilot
-        pilot.state.position[:] = position
-        start_plan(pilot, pilot.first_plan())
-        if free is not None and free.any():
-            jitter_start(pilot, free)
-        self.search.begin()
+        _begin_search(self.search, position, free)
         self._pace()
 
     def iterate(self) -> None:
@@ -81,13 +76,8 @@ class WarmUp:
             self.sweeps = max(1, round(min(wanted, MOST_DRAW_WORK / work)))
 
     def _continue_search(self, search: Search) -> None:
-        pilot = search.pilot
         for _ in range(max(1, self.sweeps // 4)):
-            search.run_round()
-            # Far from the posterior a noisy filter gets stuck, so it is tuned on the way.
-            if search.rounds % 8 == 0:
-                search.catch_up()
-                _replan(pilot, pilot.plan, pilot.state.position[None].copy())
+            _search_round(search)
             if search.is_done:
                 self._end_search(search)
                 return
@@ -143,6 +133,42 @@ class WarmUp:
             self.window = Window(self.sampler)
             load(self.window, saved["window"])
         self.running.configure(Plan(**saved["plan"]))
+
+
+def _begin_search(search: Search, position: np.ndarray, free: np.ndarray | None = None) -> None:
+    pilot = search.pilot
+    pilot.state.position[:] = position
+    start_plan(pilot, pilot.first_plan())
+    if free is not None and free.any():
+        jitter_start(pilot, free)
+        if pilot.target.landmark is None:
+            search.unjittered = position.copy()
+    search.begin()
+
+
+def _search_round(search: Search) -> None:
+    """Far from the posterior a noisy filter gets stuck, so it is tuned on the way."""
+    pilot = search.pilot
+    search.run_round()
+    if search.rounds % 8 == 0:
+        search.catch_up(pilot.target.landmark)
+        _replan(pilot, pilot.plan, pilot.state.position[None].copy())
+    if search.unjittered.size and (
+        pilot.plan.particles > pilot.first_plan().particles
+        or (search.is_done and mean_variance(pilot, pilot.state.position) > QUIET)
+    ):
+        _doubt_jitter(search)
+
+
+def _doubt_jitter(search: Search) -> None:
+    """Before work is spent on where jitter has led, compare with a search that had none."""
+    other = Search(search.pilot)
+    _begin_search(other, search.unjittered)
+    while not other.is_done:
+        _search_round(other)
+    if search.catch_up(other.pilot.state.position):
+        start_plan(search.pilot, other.pilot.plan)
+    search.unjittered = np.zeros(0)
 
 
 def _replan(sampler: Sampler, plan: Plan, positions: np.ndarray) -> None:

@@ -47,6 +47,7 @@ class Search:
         self.steps = np.zeros((sampler.roles.shared.sum(), 2))  # for PLAIN and CARRYING, signed
         self.gains = np.zeros(QUIET_ROUNDS)  # of log density, in the last rounds
         self.rounds = 0
+        self.unjittered = np.zeros(0)  # the start that it may yet fall back on, if any
 
     def begin(self) -> None:
         """Guess the scales at the pilot's position."""
@@ -61,23 +62,25 @@ class Search:
         is_quiet = float(self.gains.sum()) < 2 + len(self.steps)
         return self.rounds >= MOST_ROUNDS or (self.rounds >= LEAST_ROUNDS and is_quiet)
 
-    def catch_up(self) -> None:
-        """Go to the target's landmark, if the search is still far below that.
+    def catch_up(self, landmark: np.ndarray | None) -> bool:
+        """Go to where another search ended if this one is still far below that, and tell if so.
 
-        The grid was made for the posterior, and may have false peaks elsewhere. A chain that has
-        found a mode of similar height stays there.
+        A grid may have false peaks away from the posterior. A chain that has found a mode of
+        similar height stays there.
         """
         pilot, target = self.pilot, self.pilot.target
-        if target.landmark is None:
-            return
+        if landmark is None:
+            return False
         there = pilot.state.blank()
         copy_state(there, pilot.state)
-        there.position[target.owned], there.is_fitted = target.landmark[target.owned], False
+        there.position[target.owned], there.is_fitted = landmark[target.owned], False
         estimate_afresh(pilot.estimator, there, pilot.runtime.rng)
         if (gain := total_logp(there) - total_logp(pilot.state)) > negligible_drop(target):
             copy_state(pilot.state, there)
             self.begin()
             self.gains[(self.rounds - 1) % QUIET_ROUNDS] = gain
+            return True
+        return False
 
     def run_round(self) -> None:
         """Move the subjects, and then each shared coordinate."""
@@ -136,9 +139,13 @@ class Search:
 
     def save(self) -> dict[str, Any]:
         """Describe the progress."""
-        return {"rounds": self.rounds, "arrays": save(self._arrays())}
+        return {
+            "rounds": self.rounds,
+            "unjittered": self.unjittered,
+            "arrays": save(self._arrays()),
+        }
 
     def load(self, saved: dict[str, Any]) -> None:
         """Undo `save`."""
-        self.rounds = saved["rounds"]
+        self.rounds, self.unjittered = saved["rounds"], np.array(saved["unjittered"])
         load(self._arrays(), saved["arrays"])

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_sdemem as sd
+from examples.tumour_growth import build_model, simulate_study
 from pymc_sdemem.warmup.search import Search
 from tests.models import QUIET, STEPS, fit, panel_of, posterior_of, toy_frame, toy_model
 from tests.steps.test_interface import small_model
@@ -147,3 +148,11 @@ def test_the_search_leaves_chains_in_both_of_two_modes():
     idata = fit(model, sd.CWPM(model=model, sweeps=4), draws=1, tune=12, chains=chains)
     # Four starts in ten are negative.
     assert stats.binomtest(int((posterior_of(idata)["root"] < 0).sum()), chains, 0.4).pvalue > 1e-3
+
+
+def test_no_chain_stays_in_a_false_valley_that_its_jitter_led_to():
+    # About one start in five leads to where the Euler chain is unstable, 2,000 lower.
+    model = build_model(simulate_study(100))
+    found = fit(model, sd.CWPM(model=model), draws=1, tune=40, chains=12).sample_stats
+    assert np.ptp(found["loglik"].values) < 500
+    assert found["particles"].max() <= 2
