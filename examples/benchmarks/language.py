@@ -95,23 +95,24 @@ def correlated_model(is_centred, subjects):
             params={
                 "level": own[:, 1],
                 "rate": pm.math.exp(own[:, 2]),
-                "gamma": pm.HalfNormal("gamma"),
+                "gamma": pm.LogNormal("gamma", -1.5, 0.5),
             },
-            sigma=pm.HalfNormal("sigma"),
+            sigma=pm.LogNormal("sigma", -2, 0.5),
         )
     return model
 
 
 def correlated():
-    """Print the least ESS a minute of the shared parameters."""
+    """Print the fit with the median ESS a minute of three seeds."""
+    names = ["mean", "root", "gamma", "sigma"]
     for subjects in 20, 100:
         for is_centred in False, True:
             model = correlated_model(is_centred, subjects)
-            fit = timed_fit(model, sd.CWPM(model=model), names=["mean", "root", "gamma", "sigma"])
-            print(
-                f"{subjects} subjects, {'centred' if is_centred else 'non-centred'}: {fit}",
-                flush=True,
-            )
+            step, form = sd.CWPM(model=model), "centred" if is_centred else "non-centred"
+            fits = [timed_fit(model, step, seed, names) for seed in (1, 2, 3)]
+            worst, median, best = sorted(fits, key=lambda fit: fit.per_minute)
+            others = f"{worst.per_minute:.0f} and {best.per_minute:.0f}"
+            print(f"{subjects} subjects, {form}: {median}; the others {others}", flush=True)
 
 
 def main():

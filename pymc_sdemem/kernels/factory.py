@@ -116,8 +116,15 @@ def load_kernel(build: Callable[..., Kernel], *arguments: Any) -> Loaded:
 
 
 def _width(dynamics: Dynamics, lanes: int) -> int:
-    """Choose the lanes per instruction. Wide vectors hide a step's latency, as large states do."""
-    return 4 if lanes <= 4 or is_large(dynamics.states) else 8 if lanes <= 8 else 16
+    """Choose the lanes per instruction.
+
+    Wide vectors hide a step's latency. Large states and matrix exponentials do so themselves, and
+    would only run out of registers.
+    """
+    has_exponential = dynamics.scheme != "euler" and dynamics.influence.sum() > dynamics.states
+    if lanes <= 4 or has_exponential or is_large(dynamics.states):
+        return 4
+    return 8 if lanes <= 8 else 16
 
 
 def _round_up(count: Any, width: int) -> Any:
