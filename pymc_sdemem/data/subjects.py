@@ -39,6 +39,11 @@ class Roster:
     subject_of_row: np.ndarray
     columns: tuple[Hashable, ...]
 
+    @property
+    def has_numbers(self) -> bool:
+        """Whether the subjects are numbers, which other labels may equal by chance."""
+        return self.subjects.dtype.kind in "iuf"
+
     def find(self, labels: Iterable[Any]) -> np.ndarray:
         """Return each label's position among the subjects, or -1. Their coords count as well."""
         spellings = storable_index(self.subjects), self.subjects

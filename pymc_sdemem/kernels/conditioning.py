@@ -171,3 +171,9 @@ def mass_across_folds(interval: Interval, anchor: Vector, prediction: Belief) ->
             is_across = _is_across(interval, channel, state, anchor)
             mass += select(is_across, math.exp(-(distance**2) / 2), 0.0)
     return mass
+
+
+def judge_prediction(interval: Interval, prediction: Belief) -> tuple[Vector, Any]:
+    """Return a bridge's trust in each channel, and its doubt, from a prediction of the record."""
+    trusts, doubt = judge(interval, prediction.mean, prediction)
+    return trusts, doubt + mass_across_folds(interval, prediction.mean, prediction)

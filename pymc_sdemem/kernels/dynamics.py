@@ -194,6 +194,11 @@ class Dynamics:
         """Whether state ``j`` can affect state ``i`` through the drift, by ``[i, j]``."""
         return np.linalg.matrix_power(self._links, self.states)
 
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the drift links any two states, so that solving it takes a matrix exponential."""
+        return bool(self.influence.sum() > self.states)
+
     @cached_property
     def longest_chain(self) -> int:
         """The most links of the drift that an influence needs, by its shortest way."""

@@ -43,7 +43,7 @@ def exact_transition(
 
     Entries that are zero by the structure of `dynamics` cost nothing.
     """
-    if dynamics.influence.sum() == dynamics.states:
+    if not dynamics.is_coupled:
         return _uncoupled(rates, time)
     # Two more terms for each link let noise reach the end of a chain. Where every state has noise
     # of its own, what has come so far is lost in that.

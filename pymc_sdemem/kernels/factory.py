@@ -121,7 +121,7 @@ def _width(dynamics: Dynamics, lanes: int) -> int:
     Wide vectors hide a step's latency. Large states and matrix exponentials do so themselves, and
     would only run out of registers.
     """
-    has_exponential = dynamics.scheme != "euler" and dynamics.influence.sum() > dynamics.states
+    has_exponential = dynamics.scheme != "euler" and dynamics.is_coupled
     if lanes <= 4 or has_exponential or is_large(dynamics.states):
         return 4
     return 8 if lanes <= 8 else 16
@@ -154,7 +154,7 @@ def count_work(problem: Problem, settings: Settings) -> float:
     if dynamics.scheme != "euler":
         links = int(dynamics.influence.sum())
         sde *= 1 if dynamics.scheme == "exact" else 3 + 2 * dynamics.noises
-        sde += 100 * d if links == d else 30 * links * d
+        sde += 30 * links * d if dynamics.is_coupled else 100 * d
     steps = float(np.delete(problem.steps, problem.start[:-1]).sum())
     steps = max(1.0, steps / max(1, problem.start[-1] - len(problem.start) + 1))
     lengths = np.repeat(np.sort(np.diff(problem.start))[::-1], settings.replicates)

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from pymc_sdemem.kernels import matrices as mx
-from pymc_sdemem.kernels.conditioning import Belief, across_fold, judge, mass_across_folds
+from pymc_sdemem.kernels.conditioning import Belief, across_fold, judge_prediction
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.matrices import Matrix, Vector
 from pymc_sdemem.kernels.packing import gather, read, take, where
@@ -52,10 +52,7 @@ def _judge_end(interval: Interval, end: LinearisedStep) -> tuple[Vector, Any]:
     """Judge the next record by a prediction of the state at the end of the interval."""
     if interval.dynamics.has_exact_forms:
         return [1.0] * interval.dynamics.channels, 0.0
-    mean = mx.add(end.mean, interval.bolus)
-    prediction = Belief(mean, end.covariance)
-    trusts, doubt = judge(interval, mean, prediction)
-    return trusts, doubt + mass_across_folds(interval, mean, prediction)
+    return judge_prediction(interval, Belief(mx.add(end.mean, interval.bolus), end.covariance))
 
 
 def _rest_of_interval(scheme: Scheme, step: Step) -> LinearisedStep:

@@ -183,6 +183,5 @@ def scheme_for(interval: Interval, is_surrogate: bool = False) -> Scheme:
     """Set up the model's scheme over an interval. A surrogate makes do with fewer digits."""
     if interval.dynamics.scheme == "exact":
         return ExactScheme(interval, ROUGH if is_surrogate else PRECISE)
-    return {"euler": EulerScheme, "linearised": LinearisedScheme}[interval.dynamics.scheme](
-        interval
-    )
+    kind = EulerScheme if interval.dynamics.scheme == "euler" else LinearisedScheme
+    return kind(interval)

@@ -13,7 +13,7 @@ from typing import Any
 
 from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels import packing
-from pymc_sdemem.kernels.conditioning import TAIL, Belief, judge, mass_across_folds
+from pymc_sdemem.kernels.conditioning import TAIL, Belief, judge_prediction
 from pymc_sdemem.kernels.defence import Mixture
 from pymc_sdemem.kernels.dynamics import Dynamics, Start
 from pymc_sdemem.kernels.interval import Information, Interval
@@ -152,9 +152,7 @@ def aim_kernel(dynamics: Dynamics, width: int, is_guided: bool) -> Kernel:
         else:
             interval = Interval(kernel, dynamics, lane)
             dosed = mx.add(take(stored, d), interval.bolus)
-            prediction = Belief(dosed, packing.unpack(stored, d))
-            trusts, doubt = judge(interval, dosed, prediction)
-            doubt += mass_across_folds(interval, dosed, prediction)
+            trusts, doubt = judge_prediction(interval, Belief(dosed, packing.unpack(stored, d)))
             information = interval.information(dosed, trusts)
         about_z, own_doubt = _carry_back(to_state, information, mean)
         write(fields.start_guide, [*to_state.fits, *about_z.packed(), doubt + own_doubt], lane)

@@ -56,7 +56,7 @@ def as_frame(value: Any) -> Any:
 def _has_subjects_as_columns(frame: pd.DataFrame, panel: Panel) -> bool:
     is_named = frame.columns.name in ("subject", panel.roster.name)
     return (
-        (is_named or panel.subjects.dtype.kind not in "iuf")
+        (is_named or not panel.roster.has_numbers)
         and "subjects" in panel.roster.readings(frame.columns)
         and (is_named or "subjects" not in panel.roster.readings(frame.index))
     )
@@ -114,7 +114,7 @@ def subject_axis(axes: Axes, labelling: Labelling) -> int:
     subjects, names = set(labelling.subjects), ("subject", labelling.roster.name)
     covering = [i for i, each in enumerate(axes) if each and subjects <= set(each.labels)]
     named = [i for i, each in enumerate(axes) if each and each.dim in names]
-    is_telling = axes[0] is not None or labelling.panel.subjects.dtype.kind not in "iuf"
+    is_telling = axes[0] is not None or not labelling.roster.has_numbers
     return next(iter(named or covering * is_telling), 0)
 
 

@@ -105,11 +105,7 @@ class Labelling:
         names = "subject", self.roster.name
         own = [each for each in map(self.of_dim, names) if each is not None]
         is_taken = any(set(self.subjects) <= set(each.labels) for each in own)
-        return axis.dim in (*names, None) or not (is_taken and self._has_numbers)
-
-    @property
-    def _has_numbers(self) -> bool:
-        return self.panel.subjects.dtype.kind in "iuf"
+        return axis.dim in (*names, None) or not (is_taken and self.roster.has_numbers)
 
     def _spelled(self, labels: Sequence[Any]) -> tuple[Any, ...]:
         pairs = zip(self.roster.find(labels), labels, strict=True)
@@ -125,7 +121,7 @@ class Labelling:
         """A single entry is for all subjects, unless it bears one's name."""
         if axis is None or len(axis.labels) != 1:
             return False
-        return not self.names_subjects(axis) or (self._has_numbers and len(self.subjects) > 1)
+        return not self.names_subjects(axis) or (self.roster.has_numbers and len(self.subjects) > 1)
 
     def _declared(self, variable: Any, axes: Axes) -> Axes:
         """Add the dims that the model has for a variable."""
@@ -179,7 +175,7 @@ class Labelling:
                 return axis
             return axis._replace(doubt=f"holds {source} that could be {' or '.join(readings)}")
         axis = Axis(self._spelled(plain_labels(index)), source)
-        is_telling = index.name in ("subject", self.roster.name) or not self._has_numbers
+        is_telling = index.name in ("subject", self.roster.name) or not self.roster.has_numbers
         return axis if is_telling and not is_default(index) and self.names_subjects(axis) else None
 
     def _by_rule(self, variable: Any, kind: str, inputs: list[Axes]) -> Axes | None:
