@@ -23,6 +23,7 @@ from pymc_sdemem.kernels.layout import (
     Tile,
 )
 from pymc_sdemem.kernels.matrices import is_large
+from pymc_sdemem.native.cache import processor
 from pymc_sdemem.native.linker import link
 from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.native.simd import Kernel
@@ -36,7 +37,9 @@ MAX_STATES = 40
 MAX_BYTES = 2 * 2**30
 #: Resample when the effective share of the particles falls below this.
 THRESHOLD = 0.6
-TILE_LANES = 128
+#: A tile has at most so many lanes, and reads the records of so many subjects: a processor cannot
+#: fetch ahead in more places at once.
+TILE_LANES, TILE_SUBJECTS = 128, 16
 #: The Kalman filter's work with its gradient, over that without.
 GRADIENT_COST = 4.0
 #: A tape has room for this many passes of each loop within a step, up to a limit in doubles. Most
@@ -150,7 +153,8 @@ def _round_up(count: Any, width: int) -> Any:
 def _tile_systems(problem: Problem, settings: Settings) -> int:
     systems = (len(problem.start) - 1) * settings.replicates
     keeps_steps = settings.proposal == "guided" or settings.paths
-    return max(1, min(systems, TILE_LANES // settings.particles, 16 if keeps_steps else TILE_LANES))
+    most = TILE_SUBJECTS * (1 if keeps_steps else settings.replicates)
+    return max(1, min(systems, TILE_LANES // settings.particles, most))
 
 
 def _defends(problem: Problem, settings: Settings) -> bool:
@@ -247,6 +251,8 @@ def _kernels(problem: Problem, settings: Settings) -> dict[str, Loaded]:
     """Load the kernels that a filter needs, by its fields."""
     dynamics, per_tile = problem.dynamics, _tile_systems(problem, settings)
     narrow, wide = _width(dynamics, per_tile), _width(dynamics, per_tile * settings.particles)
+    # A Kalman filter has many values alive at once, and spills them from narrow registers.
+    narrow = narrow if "+avx512f" in processor()[1] else min(narrow, 8)
     is_guided, is_aimed = settings.proposal == "guided", settings.proposal != "euler"
     calls: dict[str, Any] = {}
     if dynamics.scheduled:

@@ -18,8 +18,12 @@ SHADOWS = {name: f"{name}_slopes" for name in ("params", "belief", "increment", 
 
 
 def kalman_gradient_kernel(dynamics: Dynamics, width: int, is_precise: bool) -> Kernel:
-    """Carry the slopes back over one record and interval."""
-    return add_reverse_pass(guide.kalman_kernel(dynamics, width, False, is_precise), SHADOWS)
+    """Carry the slopes back over one record and interval.
+
+    The forward pass has found the likelihood. Nothing here uses it, so its logs are not computed.
+    """
+    kernel = guide.kalman_kernel(dynamics, width, False, is_precise, is_checked=False)
+    return add_reverse_pass(kernel, SHADOWS, unwanted=("belief", "increment"))
 
 
 def start_gradient_kernel(dynamics: Dynamics, width: int) -> Kernel:

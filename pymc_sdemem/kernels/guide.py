@@ -38,7 +38,9 @@ def entries(states: int, is_iterated: bool = False) -> tuple[int, int, int]:
     return belief, belief + states**2 + states * is_iterated, states + belief + 1
 
 
-def kalman_kernel(dynamics: Dynamics, width: int, keep_path: bool, is_precise: bool) -> Kernel:
+def kalman_kernel(
+    dynamics: Dynamics, width: int, keep_path: bool, is_precise: bool, is_checked: bool = True
+) -> Kernel:
     """Carry the extended Kalman filter over one interval and record."""
     kernel, d = Kernel(Lanes, width), dynamics.states
     fields = kernel.fields
@@ -73,7 +75,7 @@ def kalman_kernel(dynamics: Dynamics, width: int, keep_path: bool, is_precise: b
             is_sound = loglik < math.inf
             if dynamics.is_linear_gaussian:  # As for particles, a hidden state must be defined.
                 is_sound &= is_finite(sum(mean) + sum(mx.diagonal_of(covariance)))
-            fields.increment[lane] = select(is_sound, loglik, -math.inf)
+            fields.increment[lane] = select(is_sound, loglik, -math.inf) if is_checked else loglik
 
     return kernel.over_lanes(block)
 

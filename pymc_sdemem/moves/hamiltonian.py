@@ -65,6 +65,8 @@ def _adapt(block: Trajectory, row: int, log_ratio: float) -> None:
         chance = math.exp(min(log_ratio, 0.0)) if log_ratio == log_ratio else 0.0
         step = block.step[row] * math.exp(block.learning_rate * (chance - ACCEPTANCE))
         block.step[row] = max(LEAST_STEP, min(step, LONGEST_STEP))
+        block.step_sum[row] += block.step[row]
+        block.adaptations[row] += 1.0
 
 
 @helper
@@ -81,7 +83,7 @@ def step_together(move: HamiltonianMove, block: Trajectory, state: State, rng: S
     copy_state(proposed, state)
     kinetic = 0.0 if follow(leapfrog, block, proposed, rng) else -math.inf
     surrogate, tilt, log_ratio = 0.0, 0.0, -math.inf
-    for row in range(len(leapfrog.step)):
+    for row in range(len(leapfrog.kinetic_loss)):
         kinetic += leapfrog.kinetic_loss[row]
         surrogate += leapfrog.surrogate_gain[row]
     for i, at in enumerate(block.metric.shared):

@@ -3,6 +3,10 @@
 A kick changes the momentum by a function of the position, and a drift does the reverse. So a
 trajectory is reversible and keeps volume whatever that function is, which makes it a valid proposal
 for any target.
+
+For a step ``h``, half a kick is ``tan(h / 2)`` times the force and a drift is ``sin(h)`` times the
+momentum. Three such shears make a rotation, so in a standard normal a trajectory is exact. Only the
+posterior's departure from the metric's normal limits the step, however many coordinates there are.
 """
 
 import math
@@ -32,14 +36,17 @@ class Trajectory(Block):
     length: float
     step: Floats  # the longest: one for each unit if they are accepted apart, and else one
     learning_rate: float  # of the log step; zero once warm-up is over
+    step_sum: Floats  # over the adaptations in a window of warm-up
+    adaptations: Floats
 
-    saved = (*Block.saved, "step", "learning_rate")  # type: ignore[assignment]
+    saved = (*Block.saved, "step", "learning_rate", "step_sum", "adaptations")  # type: ignore[assignment]
 
     def __init__(self, kind: int, metric: Metric, length: float) -> None:
         units = len(metric.response)
         super().__init__(metric.shared[: 0 if kind == OWN else None], kind, units)
         self.metric, self.length = metric, length
         self.step = np.full(units if kind == OWN else 1, FIRST_STEP)
+        self.step_sum, self.adaptations = np.zeros((2, len(self.step)))
 
     @property
     def leapfrogs(self) -> float:
@@ -57,7 +64,8 @@ class Leapfrog(Struct):
     momentum: Floats
     own_momentum: Floats2
     own_travel: Floats2
-    step: Floats
+    kick: Floats  # for each unit of force, in half a step
+    drift: Floats
     kinetic_loss: Floats
     surrogate_gain: Floats  # of log density
 
@@ -65,7 +73,8 @@ class Leapfrog(Struct):
         super().__init__(gradient=gradient, start=Surrogate(target), end=Surrogate(target))
         self.force, self.momentum = np.zeros((2, len(gradient.shared)))
         self.own_momentum, self.own_travel = np.zeros((2, *gradient.effects.index.shape))
-        self.step, self.kinetic_loss, self.surrogate_gain = np.zeros((3, len(target.subjects) + 1))
+        by_unit = np.zeros((4, len(target.subjects) + 1))
+        self.kick, self.drift, self.kinetic_loss, self.surrogate_gain = by_unit
 
 
 @helper
@@ -81,18 +90,21 @@ def _limited(kick: float) -> float:
 @routine
 def _draw_start(leapfrog: Leapfrog, block: Trajectory, rng: Stream) -> int:
     """Draw the momenta and the steps' sizes, and return the steps' number."""
-    step, length, inverse = leapfrog.step, block.length * (0.75 + 0.5 * uniform(rng)), 0.0
+    rows, length, inverse = len(leapfrog.kick), block.length * (0.75 + 0.5 * uniform(rng)), 0.0
     for longest in block.step:
         inverse += 1.0 / longest / len(block.step)
     count = min(int(length * inverse) + 1, MOST_STEPS)
     scale = CAUTION ** -uniform(rng) if uniform(rng) < CAUTIOUS_SHARE else 1.0
-    for row in range(len(step)):
-        step[row] = scale * min(block.step[min(row, len(block.step) - 1)], length / count)
+    kick = 0.0
+    for row in range(rows):
+        if row < len(block.step):
+            kick = math.tan(0.5 * scale * min(block.step[row], length / count))
+        leapfrog.kick[row], leapfrog.drift[row] = kick, 2.0 * kick / (1.0 + kick * kick)
         leapfrog.kinetic_loss[row] = leapfrog.surrogate_gain[row] = 0.0
     for j in range(len(block.jumps)):
         leapfrog.momentum[j] = normal(rng)
     if _moves_effects(block):
-        for unit in range(len(step) - 1):
+        for unit in range(rows - 1):
             for j in range(block.metric.effects.count[unit]):
                 leapfrog.own_momentum[unit, j], leapfrog.own_travel[unit, j] = normal(rng), 0.0
     return count
@@ -104,25 +116,25 @@ def _kick(leapfrog: Leapfrog, block: Trajectory, halves: int) -> None:
     if block.kind != OWN:
         shared_force(metric, slopes, leapfrog.force)
         for j in range(len(metric.shared)):
-            kick = halves * _limited(0.5 * leapfrog.step[-1] * leapfrog.force[j])
+            kick = halves * _limited(leapfrog.kick[-1] * leapfrog.force[j])
             loss[-1] -= kick * (leapfrog.momentum[j] + 0.5 * kick)
             leapfrog.momentum[j] += kick
     if _moves_effects(block):
         index, count, factor = metric.effects.index, metric.effects.count, metric.own_factor
-        momentum, step = leapfrog.own_momentum, leapfrog.step
+        momentum, size = leapfrog.own_momentum, leapfrog.kick
         for unit in range(len(count)):
             for j in range(count[unit]):
                 force = 0.0
                 for i in range(count[unit]):
                     force += factor[unit, i, j] * slopes[index[unit, i]]
-                kick = halves * _limited(0.5 * step[unit] * force)
+                kick = halves * _limited(size[unit] * force)
                 loss[unit] -= kick * (momentum[unit, j] + 0.5 * kick)
                 momentum[unit, j] += kick
 
 
 @routine
 def _drift(leapfrog: Leapfrog, block: Trajectory, state: State) -> None:
-    metric, position, step = block.metric, state.position, leapfrog.step
+    metric, position, step = block.metric, state.position, leapfrog.drift
     if block.kind != OWN:
         shift_shared(metric, leapfrog.momentum, step[-1], position)
     if _moves_effects(block):

@@ -6,7 +6,7 @@ come theirs in reverse: a store takes its value's slope out of the shadow, and a
 to it. Each pass of a loop pushes a frame onto a tape, with the values that its reverse will need.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,14 +18,17 @@ from pymc_sdemem.native.simd import Array, Kernel, Opaque, Value, select
 from pymc_sdemem.native.structs import WORD
 
 
-def add_reverse_pass(kernel: Kernel, shadows: dict[str, str]) -> Kernel:
+def add_reverse_pass(kernel: Kernel, shadows: dict[str, str], unwanted: Sequence[str] = ()) -> Kernel:
     """Extend a kernel by its reverse pass. `shadows` maps arrays of its struct to theirs.
 
     A kernel with inner loops needs the array ``tape``, at least twice `Kernel.frames` long, and a
     first shadow by row and lane. A block of lanes for which the tape is too short has no reverse
-    pass, and is NaN in every row of that shadow.
+    pass, and is NaN in every row of that shadow. The kernel no longer writes to the `unwanted`
+    arrays, so it must not read back what it wrote there.
     """
-    _Reversal(kernel, shadows).emit()
+    reversal = _Reversal(kernel, shadows)
+    reversal.emit()
+    reversal.drop_stores([getattr(kernel.fields, shadows[name]) for name in unwanted])
     return kernel
 
 
@@ -100,6 +103,13 @@ class _Reversal:
         for phi in root.loop.phis:
             phi.incomings[1] = phi.incomings[1][0], builder.block
         builder.branch(root.loop.test)
+
+    def drop_stores(self, shadows: list[Array]) -> None:
+        """Delete the stores, outside inner loops, to the arrays that have these shadows."""
+        for item in self.flow.root.items:
+            place = isinstance(item, ir.StoreInstr) and self._shadowed(item.operands[1])
+            if place and place[0] in shadows:
+                item.parent.instructions.remove(item)
 
     def _reverse_root(self, index: Value, carried: list[Any]) -> list[Any]:
         self._reverse(self.flow.root)

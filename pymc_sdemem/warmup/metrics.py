@@ -11,6 +11,8 @@ from pymc_sdemem.warmup.curvature import LONG_STEP, Probe, adopt, measure, power
 MOST_LOSS = 3.0
 #: The force in standard coordinates may have this variance, beyond what chance adds to it.
 MOST_FORCE = 2.0
+#: A curvature at one position tells as much of the mean curvature as the force at so many.
+FORCES_A_CURVATURE = 8
 
 
 def draw_around(sampler: Sampler, probe: Probe, centre: np.ndarray, count: int) -> np.ndarray:
@@ -88,6 +90,18 @@ def _narrow(metric: Metric, forces: np.ndarray) -> None:
     rescale(metric, power(excess, -0.5, least=1.0), np.eye(metric.effects.width))
 
 
+def _pool_own_curvature(metric: Metric, slopes: np.ndarray, measured: int) -> None:
+    """Pool each unit's curvature, `measured` at few positions, with the variance of its force.
+
+    A unit with a wall has a flat density at most positions, and would limit everyone's step.
+    """
+    effects, weight = metric.effects, FORCES_A_CURVATURE * measured
+    forces = metric.own_factor.mT @ (slopes.T[effects.index] * effects.entries[..., None])
+    forces = np.clip(forces - np.median(forces, -1, keepdims=True), -30.0, 30.0)
+    pooled = (forces @ forces.mT + weight * np.eye(effects.width)) / (len(slopes) + weight)
+    rescale(metric, np.eye(len(metric.shared)), power(pooled, -0.5, least=0.5))
+
+
 def _learn_tilt(metric: Metric, forces: np.ndarray) -> None:
     """Cancel as much of the mean force as stands out from chance. The true one's mean is zero."""
     mean, variance = forces.mean(0), forces.var(0).sum()
@@ -107,8 +121,9 @@ def learn_metrics(sampler: Sampler, positions: np.ndarray, most_work: float) -> 
     some = positions[np.linspace(len(positions) - 1, 0, count).astype(int)]
     adopt(metric, measure(probe := Probe(sampler, plan.gradient), metric, some, LONG_STEP))
     if len(positions) > 10:
-        _widen(metric, positions)
         slopes = np.array(list(map(probe.slopes, positions)))
+        _pool_own_curvature(metric, slopes, count)
+        _widen(metric, positions)
         _narrow(metric, _forces(metric, slopes))
         _learn_tilt(metric, _forces(metric, slopes))
     condition_hyperparameters(sampler)

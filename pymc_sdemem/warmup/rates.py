@@ -31,7 +31,11 @@ FIRST_LEAST = 1.2
 #: In a small study, the least rates together may add this share to the work of a sweep.
 INSURANCE = 1.0
 #: Repeated moves with the effects fixed cover the same ground, so their jumps count for this share.
-DISCOUNT = 0.3
+#: So do those that the effects follow along straight lines, though less.
+DISCOUNT, SHARES = 0.3, {kinds.WHOLE: 1.0, kinds.SHIFTING: 0.5}
+#: While there is time to learn, the move of everything counts as having made one more jump, of this
+#: square. A few unlucky tries would otherwise leave it too few to show its worth.
+HOPE = 2.0
 #: The work of a draw outside its sweeps.
 OVERHEAD = 50 * MICROSECOND
 #: The units' noise is offered a change at least this often in a sweep.
@@ -93,24 +97,25 @@ def first_rates(sampler: Sampler) -> None:
     _set_rates(sampler, rates)
 
 
-def _speeds(sampler: Sampler) -> tuple[np.ndarray, np.ndarray]:
+def _speeds(sampler: Sampler, is_last: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return each block's mean squared jump by shared coordinate and unit, and their weights."""
     blocks, units = sampler.rated, len(sampler.target.subjects)
     jumps, own = np.zeros((len(blocks), len(sampler.target.owned))), np.zeros((len(blocks), units))
     for row, effects, block in zip(jumps, own, blocks, strict=True):
-        row[block.coordinates] = (block.jumps + 0.05) / (block.tries + 1)
-        is_free = is_leading(sampler, block) or block.kind in (kinds.WHOLE, kinds.SHIFTING)
-        row *= 1.0 if is_free else DISCOUNT
-        if block.effect_jumps.any():  # Units borrow from each other.
-            mean = block.effect_jumps.mean() / (block.tries + 1)
+        hope = HOPE if block.kind == kinds.WHOLE and not is_last else 0.0
+        row[block.coordinates] = (block.jumps + 0.05 + hope) / (block.tries + 1)
+        row *= 1.0 if is_leading(sampler, block) else SHARES.get(block.kind, DISCOUNT)
+        if hope or block.effect_jumps.any():  # Units borrow from each other.
+            mean = (block.effect_jumps.mean() + hope) / (block.tries + 1)
             effects[:] = (block.effect_jumps + 5 * mean) / (block.tries + 5)
     jumps, own = jumps[:, jumps.any(0)], own[:, own.any(0) & (sampler.effects.count > 0)]
     return np.hstack([jumps, own]), np.r_[np.ones(jumps.shape[1]), np.full(own.shape[1], 1 / units)]
 
 
-def learn_rates(sampler: Sampler) -> None:
+def learn_rates(sampler: Sampler, is_last: bool = False) -> None:
     """Choose the rates that cost least for each squared jump of the slowest coordinates."""
-    blocks, (cheap, high), (jumps, weights) = sampler.rated, _limits(sampler), _speeds(sampler)
+    blocks, (cheap, high) = sampler.rated, _limits(sampler)
+    jumps, weights = _speeds(sampler, is_last)
     if not jumps.size or (cheap == high).all():
         return
     work = count_sweep(sampler, sampler.plan)

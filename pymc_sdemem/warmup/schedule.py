@@ -18,6 +18,7 @@ from pymc_sdemem.warmup.hand_over import hand_over
 from pymc_sdemem.warmup.initial_state import start_plan
 from pymc_sdemem.warmup.rates import first_rates, learn_rates, sweep_work
 from pymc_sdemem.warmup.search import Search
+from pymc_sdemem.warmup.step_sizes import average_step
 from pymc_sdemem.warmup.windows import Window, watch_sweeps
 
 #: An iteration gets as many sweeps as make it about independent, up to the usual work. It gets
@@ -87,6 +88,10 @@ class WarmUp:
             return
         if 4 * window.done >= window.length:
             one_blas_thread(window.teach)(sampler, is_last=True)
+        else:
+            for block in sampler.trajectories:
+                average_step(block)
+            one_blas_thread(learn_rates)(sampler, is_last=True)
         for block in sampler.trajectories:
             block.learning_rate = 0.0
         self._pace(window, is_frozen=True)
@@ -150,7 +155,7 @@ class WarmUp:
         if span:
             # Another step would learn from the iterations that are left out.
             is_alone = bool(sampler.target.owned.all())
-            window.has_enough = is_alone and window.history.recent_sweeps >= ENOUGH_DRAWS * span
+            window.has_enough = is_alone and window.history.kept_sweeps >= ENOUGH_DRAWS * span
             wanted = max(min(1.2 * span, wanted), LEAST_SHARE[is_frozen] * span)
         affordable = MOST_WORK[is_frozen] / work
         self.sweeps = sampler.options.sweeps or max(1, round(min(wanted, affordable)))

@@ -10,12 +10,22 @@ LEAST_WEIGHTS = np.array([0.04, 0.04, 0.1, 0.15, 0.04, 0.04, 0.2, 0.4])
 #: The first rate at which a trajectory's log step follows its acceptance, and the least.
 FIRST_LEARNING_RATE, LEAST_LEARNING_RATE = 0.8, 0.05
 FEW_TRIES = 20
+#: What one window has seen counts for this share in the next.
+MEMORY = 0.3
 
 
 def slow_learning(block: Trajectory) -> None:
     """Learn a trajectory's step the more slowly, the more tries the last window had."""
     rate = FIRST_LEARNING_RATE / np.sqrt(1 + block.tries / 4)
     block.learning_rate = max(LEAST_LEARNING_RATE, rate)
+
+
+def average_step(block: Trajectory) -> None:
+    """Take the recent mean step, as far as the tries allow: the last may suit a funnel's neck alone."""
+    count, mean = block.adaptations, block.step_sum / np.maximum(block.adaptations, 1e-300)
+    block.step[:] += count / (count + FEW_TRIES) * (mean - block.step)
+    block.step_sum[:] *= MEMORY
+    block.adaptations[:] *= MEMORY
 
 
 def reopen_step(block: Trajectory) -> None:

@@ -12,15 +12,13 @@ from pymc_sdemem.warmup.history import LEAST_ROWS, History, effective_draws
 from pymc_sdemem.warmup.metrics import learn_metrics
 from pymc_sdemem.warmup.mixtures import learn_mixture, learn_region_fits
 from pymc_sdemem.warmup.rates import is_leading, learn_rates
-from pymc_sdemem.warmup.step_sizes import learn_step_sizes, reopen_step, slow_learning
+from pymc_sdemem.warmup.step_sizes import MEMORY, average_step, learn_step_sizes, reopen_step, slow_learning
 
 FIRST_LENGTH = 30  # sweeps
 #: A window keeps as many positions as hold this many coordinates, within these limits.
 KEPT_COORDINATES, LEAST_KEPT, MOST_KEPT = 100_000, 3, 60
 #: Measuring the curvature may take this share of the work of the window before it.
 CURVATURE_SHARE = 0.15
-#: The jumps of one window count for this share in the next.
-MEMORY = 0.3
 
 
 class Window(Struct):
@@ -40,7 +38,7 @@ class Window(Struct):
         super().__init__(
             moments=[Moments(group) for group in sampler.groups()],
             positions=np.tile(sampler.state.position, (kept, 1)),
-            history=History(sampler.roles),
+            history=History(sampler.roles, sampler.target.variable_of),
         )
 
     @property
@@ -64,11 +62,13 @@ class Window(Struct):
 
         The last lesson leaves the metrics, since no time is left to fit the steps to new ones.
         """
+        for trajectory in sampler.trajectories:
+            average_step(trajectory)
         if sampler.trajectories and not is_last:
             learn_metrics(sampler, self.positions, CURVATURE_SHARE * self.done * self.sweep_work)
             for trajectory in sampler.trajectories:
                 reopen_step(trajectory)
-        learn_rates(sampler)
+        learn_rates(sampler, is_last)
         for moments in self.moments:
             if not (moments.group is sampler.fitted and sampler.fixed_fit):
                 learn_anchor(moments, self.done)
