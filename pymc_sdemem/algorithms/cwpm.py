@@ -23,6 +23,7 @@ from pymc_sdemem.algorithms.options import CORRELATIONS
 from pymc_sdemem.algorithms.roles import distinct, with_whole
 from pymc_sdemem.moves.blocks import (
     CARRYING,
+    CENTRED,
     HYPER,
     NON_CENTRED,
     OWN,
@@ -101,12 +102,14 @@ def component_blocks(sampler: Sampler, shared: np.ndarray) -> list[Block]:
     parts, remote = sampler.roles.partition(shared)
     carrying = distinct(with_whole(parts)) if sampler.roles.effects.any() else []
     non_centred = distinct(part[~reaches[part] & (family[part] >= 0)] for part in parts)
+    centred = distinct(part[reaches[part] & (family[part] >= 0)] for part in parts)
     plain = distinct(part[reaches[part]] for part in with_whole(parts))
     if not sampler.roles.has_metric:
         plain += distinct(part[~reaches[part]] for part in parts + remote)
     return [
         *(Block(part, CARRYING) for part in carrying),
         *(Block(part, NON_CENTRED) for part in non_centred),
+        *(Block(part, CENTRED) for part in centred),
         *(Block(part, PLAIN) for part in plain),
     ]
 

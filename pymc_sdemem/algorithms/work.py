@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pymc_sdemem.kernels.factory import MICROSECOND, Problem, Settings, count_work
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.moves.blocks import CARRYING, HYPER, JOINT, LEAP, NON_CENTRED, WALK, Block
+from pymc_sdemem.moves.blocks import CARRYING, CENTRED, HYPER, JOINT, LEAP, NON_CENTRED, WALK, Block
 from pymc_sdemem.moves.groups import Group
 from pymc_sdemem.moves.laplace import can_fit
 from pymc_sdemem.moves.leapfrog import Trajectory
@@ -24,6 +24,7 @@ class Costs(NamedTuple):
     estimate: float
     fit: float  # of the Laplace fit of the effects
     prior_fit: float
+    centring: float
     prior_gradient: float = 0.0
     gradient: float = 0.0  # of the prior and the surrogate
 
@@ -38,6 +39,7 @@ class Costs(NamedTuple):
             LEAP: self.prior_fit,
             CARRYING: self.fit,
             JOINT: self.fit + self.units,
+            CENTRED: self.centring,
             NON_CENTRED: 2 * self.prior_fit,
         }
         return self.estimate + extra.get(block.kind, 0.0)
@@ -59,7 +61,9 @@ def count_costs(
         points = len(make_stencil(fitted.width))
         step = points * prior + filter_work(*surrogate_filters(target, surrogate, points))
         fit = min(iterations, USUAL_ITERATIONS) * (step + 0.15 * MICROSECOND * len(target.subjects))
-    return Costs(prior, units, filters, filters + prior + units, fit, points * prior + 2 * units)
+    prior_fit = points * prior + 2 * units
+    centring = 2 * (1 + USUAL_ITERATIONS) * ((1 + 2 * fitted.width) * prior + units)
+    return Costs(prior, units, filters, filters + prior + units, fit, prior_fit, centring)
 
 
 def with_gradient(costs: Costs, target: Target, surrogate: str, coordinates: int) -> Costs:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from pymc_sdemem.tracing.dependence import Reach
 
@@ -28,6 +28,7 @@ class Structure(NamedTuple):
     reaches_path: np.ndarray  # false where it enters only the observation density
     entangled: np.ndarray  # looks like an effect, but does not factor
     family: np.ndarray  # shared coordinates that govern the same effects have one number; else -1
+    held: np.ndarray  # for as many effects as can have one, a parameter that each reaches; else -1
 
 
 class Parameter(NamedTuple):
@@ -62,9 +63,15 @@ def find_structure(
             unit[np.isin(variable_of, variable_of[own])] = SHARED
     term_unit = [max((unit[i] for i in reach.coordinates), default=SHARED) for reach in terms]
     entangled = eligible & (unit == SHARED) & (looked_own | (wide & reaches_filter))
-    family = _families(reaches, unit)
     return Structure(
-        unit, np.array(term_unit, int), only_filter, reaches_filter, reaches_path, entangled, family
+        unit,
+        np.array(term_unit, int),
+        only_filter,
+        reaches_filter,
+        reaches_path,
+        entangled,
+        _families(reaches, unit),
+        _match(parameters, unit),
     )
 
 
@@ -110,6 +117,14 @@ def _adopt_latent_effects(terms: list[Reach], unit: np.ndarray) -> None:
             return
         for i, owners in met.items():
             unit[i] = owners.pop() if len(owners) == 1 else SHARED
+
+
+def _match(parameters: list[Parameter], unit: np.ndarray) -> np.ndarray:
+    """Pair effects with parameters that they reach, no two with the same one."""
+    pairs = [(i, j) for j, each in enumerate(parameters) for i in each.reach.coordinates]
+    links = np.array([pair for pair in pairs if unit[pair[0]] >= 0], np.int32).reshape(-1, 2)
+    graph = coo_array((np.ones(len(links)), tuple(links.T)), shape=(len(unit), len(parameters)))
+    return maximum_bipartite_matching(graph.tocsr(), perm_type="column").astype(int)
 
 
 def _families(reaches: list[Reach], unit: np.ndarray) -> np.ndarray:

@@ -14,8 +14,8 @@ from pymc_sdemem.native.structs import Floats, Struct
 
 #: How a block moves: as `subjects` describes, as `shared` does, or as `hamiltonian` does.
 WALK, LEAP = range(2)
-PLAIN, CARRYING, NON_CENTRED, JOINT, MARGINAL = range(2, 7)
-WHOLE, SHIFTING, OWN, HYPER = range(7, 11)
+PLAIN, CARRYING, NON_CENTRED, CENTRED, JOINT, MARGINAL = range(2, 8)
+WHOLE, SHIFTING, OWN, HYPER = range(8, 12)
 #: The row of a block's group. For a Python integer, Numba would compile each helper once more.
 ONLY_ROW: Any = np.int64(0)
 

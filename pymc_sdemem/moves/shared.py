@@ -10,6 +10,8 @@ The kind of a block says what happens to the effects meanwhile.
     model is written centred or not, and it is what gets a chain through funnels.
 `NON_CENTRED`
     The same by their prior, which is better where the data say little.
+`CENTRED`
+    They move so that the filters' parameters are held, which is better where the data say much.
 `JOINT`
     They are carried, and take a step of their own as well.
 `MARGINAL`
@@ -23,6 +25,7 @@ import numpy as np
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.blocks import (
     CARRYING,
+    CENTRED,
     JOINT,
     NON_CENTRED,
     ONLY_ROW,
@@ -30,6 +33,7 @@ from pymc_sdemem.moves.blocks import (
     draw_tries,
     note_jumps,
 )
+from pymc_sdemem.moves.centring import Centring, hold_parameters
 from pymc_sdemem.moves.estimator import Estimator, estimate
 from pymc_sdemem.moves.groups import Fit, Group, place, standardise
 from pymc_sdemem.moves.laplace import Laplace, ensure_fit, fit_effects
@@ -47,7 +51,7 @@ from pymc_sdemem.moves.proposals import (
 from pymc_sdemem.moves.random import Stream, uniform
 from pymc_sdemem.moves.state import State, copy_state, total_logp
 from pymc_sdemem.moves.tallies import acceptance_probability
-from pymc_sdemem.native.routines import helper, routine
+from pymc_sdemem.native.routines import address_of, call_float, helper, routine
 from pymc_sdemem.native.structs import Floats, Struct
 
 
@@ -58,6 +62,8 @@ class SharedMove(Struct):
     estimator: Estimator
     laplace: Laplace  # of the effects' conditional posterior
     prior_laplace: Laplace  # of their prior
+    centring: Centring
+    hold_parameters: int  # the address of that routine, if a block needs it
     scope: int  # see `Correlation`
     keep: float
     # Scratch.
@@ -88,6 +94,9 @@ class SharedMove(Struct):
             prior_fits=[Fit(units, width), Fit(units, width)],
         )
         self.y, self.other_y = np.zeros((2, max([width, *(each.group.width for each in blocks)])))
+        if any(block.kind == CENTRED for block in blocks):
+            self.centring = Centring(target, laplace.group)
+            self.hold_parameters = address_of(hold_parameters)
 
 
 @routine
@@ -115,6 +124,10 @@ def weigh_proposal(
         fit_effects(move.prior_laplace, state, old)
         fit_effects(move.prior_laplace, proposed, new)
         log_ratio = _carry_effects(move, proposed, old, new, 0.0, rng)
+    elif kind == CENTRED:
+        log_ratio = call_float(move.hold_parameters, (move.centring, state, proposed))
+        if log_ratio == -math.inf:
+            return log_ratio
     elif kind in (CARRYING, JOINT):
         ensure_fit(move.laplace, state)
         ensure_fit(move.laplace, proposed)

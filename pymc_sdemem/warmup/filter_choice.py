@@ -26,6 +26,7 @@ NOISE_PENALTY = 1.8
 POOR_GUIDE, DISTRUST = 1.0, 2.0
 #: Below this variance no other kind of filter is tried. Above this log slowing, trials are wild.
 QUIET, WILD = 0.2, 7.0
+KIND = "proposal", "is_conditional"
 ORDER = "guided", "mdb", "residual", "euler"
 #: A rival must be able to save this log work. A second kind is not tried for so cheap a sweep.
 LEAST_GAIN, CHEAP = 0.3, 2000 * MICROSECOND
@@ -54,10 +55,15 @@ class FilterChoice:
     """The search for the filter that costs least for the mixing that it allows at some positions.
 
     A plan's *cost* is the log of the work of a sweep, plus that of the factor by which it slows.
+    Other kinds of filter than the plan's are tried only while the trials have taken less than the
+    `spare` work.
     """
 
-    def __init__(self, sampler: Sampler, plan: Plan, positions: np.ndarray) -> None:
+    def __init__(
+        self, sampler: Sampler, plan: Plan, positions: np.ndarray, spare: float = np.inf
+    ) -> None:
         self.sampler, self.plan, self.positions, self.spent = sampler, plan, positions, 0.0
+        self.spare = min(spare, 2 * MOST_WORK)
         lanes = max(plan.particles * plan.effect_draws, 2)
         self.most_lanes = min(MOST_LANES, FASTEST_GROWTH * lanes)
         self.noise, self.slowing = cache(self._noise), cache(self._slowing)
@@ -99,8 +105,9 @@ class FilterChoice:
         if rival.is_conditional != self.sampler.filter_kinds[0] and self.cost(best) < np.log(CHEAP):
             return False
         cheapest = rival if rival.is_conditional else rival._replace(particles=least)
+        is_present = all(getattr(rival, x) == getattr(self.plan, x) for x in KIND)
         could_win = self._log_work(cheapest) + LEAST_GAIN < self.cost(best)
-        return could_win and self.spent < 2 * MOST_WORK and self._fits(rival)
+        return could_win and (is_present or self.spent < self.spare) and self._fits(rival)
 
     def _as_kind(self, plan: Plan, is_conditional: bool) -> Plan:
         if plan.is_conditional or not is_conditional:

@@ -19,6 +19,7 @@ LIMITS = {
     kinds.CARRYING: (0.15, 4.0),
     kinds.MARGINAL: (0.15, 4.0),
     kinds.NON_CENTRED: (0.3, 2.0),
+    kinds.CENTRED: (0.3, 2.0),
     kinds.PLAIN: (1.0, 2.5),
     kinds.JOINT: (1.0, 1.0),
     kinds.WHOLE: (0.1, 1.0),
@@ -31,8 +32,8 @@ FIRST_LEAST = 1.2
 #: In a small study, the least rates together may add this share to the work of a sweep.
 INSURANCE = 1.0
 #: Repeated moves with the effects fixed cover the same ground, so their jumps count for this share.
-#: So do those that the effects follow along straight lines, though less.
-DISCOUNT, SHARES = 0.3, {kinds.WHOLE: 1.0, kinds.SHIFTING: 0.5}
+#: So do those that the effects follow along a fixed course, though less.
+DISCOUNT, SHARES = 0.3, {kinds.WHOLE: 1.0, kinds.SHIFTING: 0.5, kinds.CENTRED: 0.5}
 #: While there is time to learn, the move of everything counts as having made one more jump, of this
 #: square. A few unlucky tries would otherwise leave it too few to show its worth.
 HOPE = 2.0

@@ -25,7 +25,7 @@ from pymc_sdemem.warmup.windows import Window, watch_sweeps
 #: more, up to the most, where it would otherwise count for less than the least share of an
 #: independent one. Each has an entry for warm-up, and one for the draws.
 USUAL_WORK = 600 * MICROSECOND, 2000 * MICROSECOND
-MOST_WORK = 15_000 * MICROSECOND, 50_000 * MICROSECOND
+MOST_WORK = 15_000 * MICROSECOND, 150_000 * MICROSECOND
 LEAST_SHARE = 0.2, 0.4
 #: Where one sweep is more than the most work, warm-up leaves out a further iteration between sweeps
 #: after every so many sweeps.
@@ -102,7 +102,7 @@ class WarmUp:
         plan, positions = hand_over(sampler, search, self.stays)
         first_rates(sampler)
         self.search = None
-        self._replan(plan, positions, is_first=True)
+        self._replan(plan, positions)
         first_rates(sampler)
         self.window = Window(sampler)
         self._pace(self.window)
@@ -130,18 +130,18 @@ class WarmUp:
                 plan = plan._replace(
                     gradient=choose_gradient(sampler, positions[:: third // 2 or 1])
                 )
-            self._replan(plan, positions[third - 1 :: third])
+            self._replan(plan, positions[third - 1 :: third], spare)
             learn_rates(sampler)
         self._pace(window)
         window.number, window.done = window.number + 1, 0
 
-    def _replan(self, plan: Plan, positions: np.ndarray, is_first: bool = False) -> None:
+    def _replan(self, plan: Plan, positions: np.ndarray, spare: float = math.inf) -> None:
         """Choose the filter for these positions, and put it into effect. Trials are not tallied."""
         sampler, tallies = self.sampler, self.sampler.runtime.tallies
         failed = tallies.failed_particles
-        choice = FilterChoice(sampler, with_fixed_fit(sampler, plan), positions)
+        choice = FilterChoice(sampler, with_fixed_fit(sampler, plan), positions, spare)
         plan = choice.best()
-        if is_first or plan != sampler.plan or sampler.fixed_fit:
+        if self.window is None or plan != sampler.plan or sampler.fixed_fit:
             start_plan(sampler, plan)
         span = self.window.history.sweeps_per_independent_draw() if self.window else None
         if not self.has_warned and (warning := forecast(sampler, choice, span or 0.0)):
