@@ -15,8 +15,9 @@ from examples.benchmarks.measuring import (
     timed_fit,
 )
 from examples.tumour_growth import build_model, simulate_study
-from pymc_sdemem.kernels.factory import Settings, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_filter
+from pymc_sdemem.kernels.problem import Settings
 
 SUBJECTS, PARTICLES = 100, 4
 BASELINE_SWEEPS = {REAL: 500_000, SIMULATED: 50_000}

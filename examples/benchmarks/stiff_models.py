@@ -3,41 +3,10 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-from pymc.math import exp, log, maximum, sqrt
+from pymc.math import log, maximum, sqrt
 
 import pymc_sdemem as sd
-
-
-def effect(name, centre):
-    mu, tau = pm.Normal(f"mu_{name}", centre), pm.HalfNormal(f"tau_{name}", 0.5)
-    return exp(pm.Normal(f"log_{name}", mu, tau, dims="subject"))
-
-
-def warfarin(path, **steps):
-    """Absorption, elimination and the turnover of clotting activity, on O'Reilly's study."""
-    frame = pd.read_csv(path)
-    for name in "cp", "pca":
-        frame[name] = frame["dv"].where((frame["evid"] == 0) & (frame["dvid"] == name))
-    panel = sd.Panel(frame, "id", "time", ["cp", "pca"], dose="amt")
-
-    def sde(x, ka, cl, v, base, kout, ic50, g):
-        free = ic50 * v / (ic50 * v + maximum(x[1], 0))
-        drift = [-ka * x[0], ka * x[0] - cl / v * x[1], kout * (base * free - x[2])]
-        return drift, [0.0, g * x[1], 0.0]
-
-    def observe(x, v, s_cp, s_pca):
-        return [pm.Normal.dist(x[1] / v, s_cp), pm.Normal.dist(x[2], s_pca)]
-
-    with pm.Model(coords=panel.coords) as model:
-        centres = {"ka": 0, "cl": -2, "v": 2, "base": 4.5, "kout": -3, "ic50": 0}
-        params = {name: effect(name, centre) for name, centre in centres.items()}
-        scales = {"g": 0.1, "s_cp": 2, "s_pca": 10}
-        params |= {name: pm.HalfNormal(name, scale) for name, scale in scales.items()}
-        x0 = [0.0, 0.0, params["base"]]
-        sd.SDEMEMLikelihood(
-            "y", sde=sde, observe=observe, data=panel, x0=x0, params=params, **steps
-        )
-    return model
+from examples.benchmarks.zoo_models import effect
 
 
 def _simulated(build, times, truth, dose=0.0):

@@ -12,10 +12,12 @@ import pymc_sdemem as sd
 from examples import theophylline
 from examples.benchmarks import stiff_models
 from examples.benchmarks.measuring import REAL, SIMULATED, Fit, load, parse_arguments, seconds_each
+from examples.benchmarks.zoo_models import warfarin
 from examples.tumour_growth import build_model
-from pymc_sdemem.kernels.factory import Settings, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_afresh, run_filter
 from pymc_sdemem.kernels.grid import Grid
+from pymc_sdemem.kernels.problem import Settings
 
 QUIET = {"chains": 2, "cores": 2, "progressbar": False, "compute_convergence_checks": False}
 
@@ -58,7 +60,7 @@ def models(folder):
         "theophylline": lambda: theophylline.build_model(theophylline.read_panel()),
         "saturable": stiff_models.saturable,
         "logistic": stiff_models.logistic,
-        "warfarin": lambda: stiff_models.warfarin(folder / "warfarin.csv"),
+        "warfarin": lambda: warfarin(folder / "warfarin.csv")[0],
     }
 
 
@@ -93,7 +95,7 @@ def compare_with_finer(name, model):
 
 def cost(folder):
     """Print the time of one estimate for warfarin, and of the default call on the tumour data."""
-    model = stiff_models.warfarin(folder / "warfarin.csv")
+    model, _ = warfarin(folder / "warfarin.csv")
     step, seconds = sd.CWPM(model=model), []
     point = {"ka": 1.2, "cl": 0.13, "v": 8, "base": 96, "kout": 0.05, "ic50": 1.2, "g": 0.05}
     cohort = model["y"].owner.op.cohort

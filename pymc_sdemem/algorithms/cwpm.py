@@ -43,7 +43,7 @@ from pymc_sdemem.native.routines import address_of, call, routine
 from pymc_sdemem.native.structs import Struct
 
 #: The lengths of the trajectories on offer. In a normal posterior 1.57 gives an independent draw.
-LENGTHS = {HYPER: (1.6,), OWN: (1.7,), SHIFTING: (0.6, 1.8), WHOLE: (2.0, 5.0)}
+LENGTHS = {HYPER: (1.6,), OWN: (1.7,), SHIFTING: (0.6, 1.8), WHOLE: (2.2, 5.0)}
 
 
 class CWPMMoves(Struct):

@@ -22,9 +22,10 @@ from pymc_sdemem.data.records import (
     subject_of_records,
     take_records,
 )
-from pymc_sdemem.kernels.factory import Problem, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_afresh
 from pymc_sdemem.kernels.grid import Grid
+from pymc_sdemem.kernels.problem import Problem
 from pymc_sdemem.kernels.smoothing import Requests, interpolate_paths
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.onset import starting_at

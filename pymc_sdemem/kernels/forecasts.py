@@ -8,9 +8,11 @@ import math
 
 import numpy as np
 
-from pymc_sdemem.kernels.factory import MAX_BYTES, Problem, Settings, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.kernels.layout import Filter, Tile
+from pymc_sdemem.kernels.problem import Problem, Settings
+from pymc_sdemem.kernels.sizes import MAX_BYTES
 from pymc_sdemem.kernels.tiles import draw_normals, load_tile
 from pymc_sdemem.native.random import new_keys
 from pymc_sdemem.native.routines import call, routine

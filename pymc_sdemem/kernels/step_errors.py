@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sdemem.kernels.advance import coefficients_kernel, count_coefficients, has_jacobian
-from pymc_sdemem.kernels.factory import Problem, load_kernel
+from pymc_sdemem.kernels.factory import load_kernel
 from pymc_sdemem.kernels.grid import finer_steps
 from pymc_sdemem.kernels.layout import Columns, Lanes
+from pymc_sdemem.kernels.problem import Problem
 from pymc_sdemem.kernels.regimen import reach_kernel
 
 #: Each interval gets an equal part of this bound. Most use little of it, and few errors look just

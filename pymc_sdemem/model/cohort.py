@@ -9,8 +9,8 @@ import numpy as np
 
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.data.records import carried_forward, gaps, subject_of_records, take_records
-from pymc_sdemem.kernels.factory import Problem
 from pymc_sdemem.kernels.grid import Grid
+from pymc_sdemem.kernels.problem import Problem
 from pymc_sdemem.kernels.program import Inputs
 from pymc_sdemem.kernels.table import interval_covariates, make_dose_table, make_table
 from pymc_sdemem.model.events import adapted, check_events, records_for

@@ -9,7 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sdemem.data import Panel
-from pymc_sdemem.kernels.factory import MAX_PARTICLES, MAX_SUBSTEPS, Settings, check_memory
+from pymc_sdemem.kernels.problem import MAX_PARTICLES, MAX_SUBSTEPS, Settings
+from pymc_sdemem.kernels.sizes import check_memory
 from pymc_sdemem.model.alignment import check_subject_coords
 from pymc_sdemem.model.arguments import Argument, Shared, parameter_matrix
 from pymc_sdemem.model.assignment import particle_variables

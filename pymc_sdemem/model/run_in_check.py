@@ -8,8 +8,8 @@ import numpy as np
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.data.doses import REPLACES
 from pymc_sdemem.data.records import subject_of_records
-from pymc_sdemem.kernels.factory import Problem
 from pymc_sdemem.kernels.grid import Grid
+from pymc_sdemem.kernels.problem import Problem
 from pymc_sdemem.kernels.steady_state import count_periods
 from pymc_sdemem.kernels.step_errors import SKEWNESS, Trials, propagate
 from pymc_sdemem.model.cohort import Cohort

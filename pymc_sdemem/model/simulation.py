@@ -22,9 +22,10 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.data.records import subject_of_records, take_records
-from pymc_sdemem.kernels.factory import Settings, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.kernels.layout import ADAPTIVE, PARTICLES
+from pymc_sdemem.kernels.problem import Settings
 from pymc_sdemem.kernels.table import record_covariates
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.events import check_events, describe_lost_steady_state, find_invalid_dose

@@ -7,8 +7,8 @@ import numpy as np
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.data.records import gaps
 from pymc_sdemem.kernels.dynamics import Dynamics
-from pymc_sdemem.kernels.factory import MAX_SUBSTEPS
 from pymc_sdemem.kernels.grid import Grid
+from pymc_sdemem.kernels.problem import MAX_SUBSTEPS
 
 #: The steps of an automatic grid until parameters are known.
 PROVISIONAL_STEPS = 8

@@ -1,12 +1,12 @@
 """Moving the effects so that the filters' parameters stay as they were.
 
-In a model that is written non-centred, a subject's parameter is ``mean + scale * z``. Where its data
-pin that down, ``z`` must follow a curve as the mean and the scale move. This finds the curve by
-Newton's method, whatever the formula, and so gives such a model the moves of the centred form (Yu
-and Meng, 2011).
+In a model that is written non-centred, a subject's parameter is ``mean + scale * z``. Where its
+data pin that down, ``z`` must follow a curve as the mean and the scale move. This finds the curve
+by Newton's method, whatever the formula, and so gives such a model the moves of the centred form
+(Yu and Meng, 2011).
 
-Each effect *holds* one of its unit's parameters, or else stays put. The map is a bijection only where
-Newton's method finds the way back too, so any other proposal is rejected.
+Each effect *holds* one of its unit's parameters, or else stays put. The map is a bijection only
+where Newton's method finds the way back too, so any other proposal is rejected.
 """
 
 import math
@@ -20,8 +20,8 @@ from pymc_sdemem.moves.state import State
 from pymc_sdemem.native.routines import copy_into, helper, routine
 from pymc_sdemem.native.structs import Floats3, Ints, Struct
 
-#: The step of a central difference, the Newton step that counts as the last, and the distance within
-#: which the way back must end. Each is a share of the effect, or of one if that is more.
+#: The step of a central difference, the Newton step that counts as the last, and the distance
+#: within which the way back must end. Each is a share of the effect, or of one if that is more.
 DIFFERENCE, LAST_STEP, SAME = 1e-4, 1e-7, 1e-9
 MOST_STEPS = 12
 

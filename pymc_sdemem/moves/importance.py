@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.stats import qmc
 
-from pymc_sdemem.kernels.factory import Settings
+from pymc_sdemem.kernels.problem import Settings
 from pymc_sdemem.kernels.resampling import exponentiate, pick
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.estimator import Estimator

@@ -18,7 +18,9 @@ from pymc_sdemem.native.simd import Array, Kernel, Opaque, Value, select
 from pymc_sdemem.native.structs import WORD
 
 
-def add_reverse_pass(kernel: Kernel, shadows: dict[str, str], unwanted: Sequence[str] = ()) -> Kernel:
+def add_reverse_pass(
+    kernel: Kernel, shadows: dict[str, str], unwanted: Sequence[str] = ()
+) -> Kernel:
     """Extend a kernel by its reverse pass. `shadows` maps arrays of its struct to theirs.
 
     A kernel with inner loops needs the array ``tape``, at least twice `Kernel.frames` long, and a

@@ -3,8 +3,9 @@
 import numpy as np
 
 from pymc_sdemem.algorithms.base import Sampler
-from pymc_sdemem.kernels.factory import MICROSECOND, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_afresh
+from pymc_sdemem.kernels.sizes import MICROSECOND
 from pymc_sdemem.model.stepping import describe_interval
 from pymc_sdemem.moves.prior import evaluate_prior
 from pymc_sdemem.moves.state import State

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_sdemem.algorithms.base import Plan, Sampler
-from pymc_sdemem.kernels.factory import MICROSECOND
+from pymc_sdemem.kernels.sizes import MICROSECOND
 from pymc_sdemem.moves import blocks as kinds
 from pymc_sdemem.moves.blocks import Block
 
@@ -19,8 +19,8 @@ LIMITS = {
     kinds.CARRYING: (0.15, 4.0),
     kinds.MARGINAL: (0.15, 4.0),
     kinds.NON_CENTRED: (0.3, 2.0),
-    kinds.CENTRED: (0.3, 2.0),
-    kinds.PLAIN: (1.0, 2.5),
+    kinds.CENTRED: (0.3, 4.0),
+    kinds.PLAIN: (1.0, 4.0),
     kinds.JOINT: (1.0, 1.0),
     kinds.WHOLE: (0.1, 1.0),
     kinds.SHIFTING: (0.1, 1.0),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sdemem.algorithms.base import Plan, Sampler, repeat_sweep
-from pymc_sdemem.kernels.factory import MICROSECOND
+from pymc_sdemem.kernels.sizes import MICROSECOND
 from pymc_sdemem.moves.saving import load, save
 from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.warmup.blas import one_blas_thread
@@ -26,7 +26,7 @@ from pymc_sdemem.warmup.windows import Window, watch_sweeps
 #: independent one. Each has an entry for warm-up, and one for the draws.
 USUAL_WORK = 600 * MICROSECOND, 2000 * MICROSECOND
 MOST_WORK = 15_000 * MICROSECOND, 150_000 * MICROSECOND
-LEAST_SHARE = 0.2, 0.4
+LEAST_SHARE = 0.2, 0.55
 #: Where one sweep is more than the most work, warm-up leaves out a further iteration between sweeps
 #: after every so many sweeps.
 SWEEPS_BEFORE_THINNING = 30

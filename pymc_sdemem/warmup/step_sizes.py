@@ -21,7 +21,7 @@ def slow_learning(block: Trajectory) -> None:
 
 
 def average_step(block: Trajectory) -> None:
-    """Take the recent mean step, as far as the tries allow: the last may suit a funnel's neck alone."""
+    """Go as far to the mean step as the tries allow. The last may suit a funnel's neck alone."""
     count, mean = block.adaptations, block.step_sum / np.maximum(block.adaptations, 1e-300)
     block.step[:] += count / (count + FEW_TRIES) * (mean - block.step)
     block.step_sum[:] *= MEMORY

@@ -12,7 +12,13 @@ from pymc_sdemem.warmup.history import LEAST_ROWS, History, effective_draws
 from pymc_sdemem.warmup.metrics import learn_metrics
 from pymc_sdemem.warmup.mixtures import learn_mixture, learn_region_fits
 from pymc_sdemem.warmup.rates import is_leading, learn_rates
-from pymc_sdemem.warmup.step_sizes import MEMORY, average_step, learn_step_sizes, reopen_step, slow_learning
+from pymc_sdemem.warmup.step_sizes import (
+    MEMORY,
+    average_step,
+    learn_step_sizes,
+    reopen_step,
+    slow_learning,
+)
 
 FIRST_LENGTH = 30  # sweeps
 #: A window keeps as many positions as hold this many coordinates, within these limits.

@@ -11,8 +11,9 @@ import xarray as xr
 from scipy import stats
 
 import pymc_sdemem as sd
-from pymc_sdemem.kernels.factory import Settings, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_filter
+from pymc_sdemem.kernels.problem import Settings
 from tests.kernels.test_unbiased import CASES as LINEAR
 from tests.kernels.test_unbiased import estimate
 from tests.models import fit, panel_of, posterior_of

@@ -14,10 +14,11 @@ from pytensor.compile.ops import FromFunctionOp
 
 import pymc_sdemem as sd
 from pymc_sdemem.analysis.points import parameter_function
-from pymc_sdemem.kernels.factory import Settings, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_filter
 from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.kernels.layout import KALMAN
+from pymc_sdemem.kernels.problem import Settings
 
 SUBJECTS = 6
 slow = pytest.mark.slow

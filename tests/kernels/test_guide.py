@@ -11,8 +11,9 @@ from scipy import stats
 
 import pymc_sdemem as sd
 from pymc_sdemem.analysis.points import parameter_function
-from pymc_sdemem.kernels.factory import Settings, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_afresh
+from pymc_sdemem.kernels.problem import Settings
 from tests.kernels import test_gradient
 from tests.kernels.test_unbiased import PROPOSALS
 from tests.language import linear

@@ -6,8 +6,9 @@ import pymc as pm
 import pytest
 
 import pymc_sdemem as sd
-from pymc_sdemem.kernels.factory import Settings, make_filter
+from pymc_sdemem.kernels.factory import make_filter
 from pymc_sdemem.kernels.filtering import run_filter
+from pymc_sdemem.kernels.problem import Settings
 from tests.models import panel_of
 from tests.oracles import MOST_ERRORS, euler_moments, gaussian_smoother
 

@@ -1,10 +1,11 @@
 """Single moves, on their own."""
 
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import pymc_sdemem as sd
 from examples.tumour_growth import build_model, simulate_study
@@ -12,13 +13,15 @@ from pymc_sdemem.algorithms.base import Runtime
 from pymc_sdemem.algorithms.cwpm import CWPMSampler
 from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.moves.blocks import CARRYING, MARGINAL
+from pymc_sdemem.moves.blocks import CARRYING, MARGINAL, WHOLE
 from pymc_sdemem.moves.mixture import propose_from_mixture
 from pymc_sdemem.moves.noise import estimate_afresh
 from pymc_sdemem.moves.paths import draw_path, renew_noise
 from pymc_sdemem.moves.proposals import FORMS, FREEDOM, ONE_AXIS, SIZES
 from pymc_sdemem.moves.shared import weigh_proposal
 from pymc_sdemem.moves.state import State, copy_state, total_logp
+from pymc_sdemem.warmup.curvature import Probe, adopt, measure
+from pymc_sdemem.warmup.history import effective_draws
 from pymc_sdemem.warmup.mixtures import fit_mixture
 from pymc_sdemem.warmup.schedule import WarmUp
 from tests.oracles import MOST_ERRORS
@@ -83,6 +86,38 @@ def test_the_fit_of_a_mixture_finds_its_components():
     np.testing.assert_allclose(share, [0.75, 0.25], atol=MOST_ERRORS * np.sqrt(3 / 16 / count))
     np.testing.assert_allclose(centres, [[0, 0], [6, 0]], atol=error)
     np.testing.assert_allclose(factors, [0.5 * np.eye(2), np.eye(2)], atol=error)
+
+
+def test_trajectories_are_exact_in_a_normal_posterior():
+    """The data tell of each level alone, and all variances are known."""
+    frame = pd.DataFrame(
+        {"i": range(200), "t": 1.0, "y": np.random.default_rng(0).normal(size=200)}
+    )
+    with pm.Model():
+        level = pm.Normal("level", pm.Normal("mean"), shape=200)
+        panel = sd.Panel(frame, "i", "t", "y")
+        sd.SDEMEMLikelihood("y", sde=lambda: (0.0, 1.0), data=panel, x0=level, t0=0.0, sigma=0.5)
+        step = sd.CWPM()
+    sampler = step.algorithm(step._target, step._options, Runtime())
+    sampler.runtime.seed(np.random.default_rng(0))
+    sampler.configure(sampler.first_plan())
+    sampler.adopt(np.random.default_rng(1).normal(size=201))
+    probe, metric = Probe(sampler, "kalman"), sampler.metric
+    adopt(metric, measure(probe, metric, np.zeros((1, 201)), 0.1))
+    for block in sampler.rated:
+        block.rate = float(block.kind == WHOLE)
+    sampler.run(20)
+    assert sampler.runtime.tallies.shared.mean == pytest.approx(1.0, abs=1e-6)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.5, 0.9])
+def test_effective_draws_agree_with_arviz(correlation):
+    values = signal.lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=(8, 4000)))
+    theirs = [
+        float(az.ess(each[None], method="identity")) for each in stats.rankdata(values, axis=1)
+    ]
+    ours = effective_draws(np.c_[values.T, np.ones(4000)])
+    np.testing.assert_allclose(ours, [*theirs, 1.0], rtol=0.05)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import pymc_sdemem as sd
-from pymc_sdemem.kernels import factory
+from pymc_sdemem.kernels import sizes
 from pymc_sdemem.moves import laplace
 from tests.models import STEPS, fit, posterior_of, toy_frame, toy_model
 
@@ -72,7 +72,7 @@ def test_a_pickled_step_carries_on_exactly(step, when):
 # The prior of 160 subjects is too long to unroll, so the threads share a Numba function.
 @pytest.mark.parametrize(("step", "subjects"), [(sd.CWPM, 160), (sd.IAPM, 40), (sd.MPM, 40)])
 def test_threads_do_not_change_the_draws_before_or_after_a_fork(step, subjects, monkeypatch):
-    monkeypatch.setattr(factory, "WORK_PER_THREAD", 1)
+    monkeypatch.setattr(sizes, "WORK_PER_THREAD", 1)
     monkeypatch.setattr(laplace, "UNITS_PER_THREAD", 1)
     model, results = toy_model(toy_frame(subjects)), []
     for threads, cores in (1, 1), (3, 1), (2, 2):
