@@ -14,15 +14,17 @@ import math
 import numpy as np
 
 from pymc_sdemem.model.target import Target
-from pymc_sdemem.moves.groups import Group
+from pymc_sdemem.moves.groups import Group, spread_of
 from pymc_sdemem.moves.prior import Prior, evaluate_prior
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.native.routines import copy_into, helper, routine
 from pymc_sdemem.native.structs import Floats3, Ints, Struct
 
-#: The step of a central difference, the Newton step that counts as the last, and the distance
-#: within which the way back must end. Each is a share of the effect, or of one if that is more.
-DIFFERENCE, LAST_STEP, SAME = 1e-4, 1e-7, 1e-9
+#: The step of a central difference, and a distance that counts as none. Each is a share of the
+#: effect's spread in warm-up, so that its units and its origin do not matter.
+DIFFERENCE, SAME = 3e-4, 1e-7
+#: A slope that elimination cuts to this share of itself is rounding, and counts as zero.
+CANCELLED = 1e-6
 MOST_STEPS = 12
 
 
@@ -52,8 +54,8 @@ def _linearise(centring: Centring, state: State, goal: State) -> bool:
         copy_into(probe.position, state.position)
         for unit in range(len(count)):
             if column < count[unit]:
-                at = index[unit, column]
-                probe.position[at] += side * DIFFERENCE * max(1.0, abs(state.position[at]))
+                step = DIFFERENCE * spread_of(centring.effects, unit, column)
+                probe.position[index[unit, column]] += side * step
         evaluate_prior(centring.prior, probe)
         if probe.shared_logp == -math.inf:
             return False
@@ -67,7 +69,7 @@ def _linearise(centring: Centring, state: State, goal: State) -> bool:
                 elif side > 0.0:
                     system[unit, i, column] = probe.params[parameter]
                 elif column < count[unit]:
-                    step = DIFFERENCE * max(1.0, abs(state.position[index[unit, column]]))
+                    step = DIFFERENCE * spread_of(centring.effects, unit, column)
                     rise = system[unit, i, column] - probe.params[parameter]
                     system[unit, i, column] = rise / (2.0 * step)
     return True
@@ -89,7 +91,8 @@ def _eliminate(system: np.ndarray, count: int) -> float:
         for row in range(count):
             share = system[row, i] if row != i else 0.0
             for j in range(system.shape[1]):
-                system[row, j] -= share * system[i, j]
+                left = system[row, j] - share * system[i, j]
+                system[row, j] = 0.0 if abs(left) < CANCELLED * abs(system[row, j]) else left
     return log_volume
 
 
@@ -105,7 +108,7 @@ def _solve(centring: Centring, state: State, goal: State) -> float:
             log_volume += _eliminate(centring.system[unit], count[unit])
             for i in range(count[unit]):
                 at, step = index[unit, i], centring.system[unit, i, index.shape[1]]
-                is_last &= abs(step) < LAST_STEP * max(1.0, abs(position[at]))
+                is_last &= abs(step) < SAME * spread_of(centring.effects, unit, i)
                 position[at] += step
         if is_last or not abs(log_volume) < math.inf:
             return log_volume if is_last else math.nan
@@ -127,7 +130,9 @@ def hold_parameters(centring: Centring, state: State, proposed: State) -> float:
         for i in range(count[unit]):
             returned.position[index[unit, i]] = proposed.position[index[unit, i]]
     here = _solve(centring, returned, state)
-    for at, value in enumerate(state.position):
-        if not abs(returned.position[at] - value) <= SAME * max(1.0, abs(value)):
-            return -math.inf
+    for unit in range(len(count)):
+        for i in range(count[unit]):
+            miss = returned.position[index[unit, i]] - state.position[index[unit, i]]
+            if not abs(miss) < SAME * spread_of(centring.effects, unit, i):
+                return -math.inf
     return here - there if abs(here) < math.inf else -math.inf

@@ -50,20 +50,33 @@ def two_in_one():
     return pm.math.sigmoid(c[0] + pm.math.exp(c[1]) * (u + v)), 1.0
 
 
+def unstandardised():
+    c, u = pm.Normal("c", shape=4), deviates("u")
+    return pm.math.exp(c[0] + pm.math.exp(c[1]) * u / 0.001), 1.0
+
+
+def redundant():
+    c, u, v = pm.Normal("c", shape=4), deviates("u"), deviates("v")
+    a = c[0] + pm.math.exp(c[1]) * u + 0.7 * v
+    return a, 3 * a + 1
+
+
 def folded():
     c = pm.Normal("c", shape=4)
     return c[0] + deviates("u") ** 2, 1.0
 
 
-def proposals(effects, count):
+def proposals(effects, count, spread=1.0):
     """Yield states, what the move makes of them, its log Jacobian, and the shared step."""
     model, rng = model_of(effects), np.random.default_rng(0)
     target = Target(model, model.value_vars, model.initial_point())
     roles = Roles(target)
     centring = Centring(target, roles.by_unit(roles.effects))
+    centring.effects.anchor.factor[:] *= spread
     for _ in range(count):
         state, proposed, step = State(target), State(target), rng.normal(0, 0.2, 4)
         state.position[:] = rng.normal(0, 0.7, len(state.position))
+        state.position[roles.effects] *= spread
         evaluate_prior(centring.prior, state)
         copy_state(proposed, state)
         proposed.position[roles.shared] += step
@@ -72,13 +85,21 @@ def proposals(effects, count):
         yield state, proposed, log_jacobian, step
 
 
-@pytest.mark.parametrize(("effects", "scales"), [(correlated, [1, 3]), (two_in_one, [1])])
-def test_the_parameters_are_held_with_the_jacobian_of_the_scales(effects, scales):
-    made = [each for each in proposals(effects, 50) if each[2] > -np.inf]
+@pytest.mark.parametrize(
+    ("effects", "scales", "spread"),
+    [(correlated, [1, 3], 1.0), (two_in_one, [1], 1.0), (unstandardised, [1], 0.001)],
+)
+def test_the_parameters_are_held_with_the_jacobian_of_the_scales(effects, scales, spread):
+    made = [each for each in proposals(effects, 50, spread) if each[2] > -np.inf]
     assert len(made) > 40
     for state, proposed, log_jacobian, step in made:
         np.testing.assert_allclose(proposed.params, state.params, rtol=1e-10, atol=1e-12)
         assert log_jacobian == pytest.approx(-SUBJECTS * step[scales].sum(), abs=1e-5)
+
+
+def test_effects_that_the_parameters_do_not_determine_are_left_alone():
+    for _, _, log_jacobian, _ in proposals(redundant, 100):
+        assert log_jacobian == -np.inf
 
 
 def test_a_proposal_with_no_solution_is_rejected():

@@ -117,7 +117,7 @@ def wrong_surrogate(monkeypatch):
 
     monkeypatch.setattr(gradient, "surrogate_filters", misled)
     for module in "windows", "schedule":
-        monkeypatch.setattr(f"pymc_sdemem.warmup.{module}.learn_rates", lambda sampler: None)
+        monkeypatch.setattr(f"pymc_sdemem.warmup.{module}.learn_rates", lambda *_, **__: None)
 
 
 @routine
