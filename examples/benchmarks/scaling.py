@@ -21,8 +21,13 @@ DATA_SETS = [f"sim({m}, {h})" for m, h in product([10, 100, 1000], [24, 12, 1])]
 
 
 def fit_data_set(name, folder):
+    """Fit the largest with three seeds, and any other with one."""
     model = build_model(load(name, folder))
-    fit = timed_fit(model, sd.CWPM(model=model))
+    for seed in (1, 2, 3) if name == DATA_SETS[-1] else (1,):
+        report(name, timed_fit(model, sd.CWPM(model=model), seed))
+
+
+def report(name, fit):
     posterior = fit.idata.posterior
     misses = {k: float((posterior[k].mean() - v) / posterior[k].std()) for k, v in TRUTH.items()}
     peak = max(
