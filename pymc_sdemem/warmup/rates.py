@@ -10,6 +10,7 @@ from pymc_sdemem.algorithms.base import Plan, Sampler
 from pymc_sdemem.kernels.sizes import MICROSECOND
 from pymc_sdemem.moves import blocks as kinds
 from pymc_sdemem.moves.blocks import Block
+from pymc_sdemem.warmup.necks import neck_rates
 
 #: The tries a sweep that each kind gets if they are cheap, and at most. Mean jumps hide the necks
 #: of funnels, through which only one kind of move may get.
@@ -18,7 +19,7 @@ LIMITS = {
     kinds.LEAP: (1.0, 1.0),
     kinds.CARRYING: (0.15, 4.0),
     kinds.MARGINAL: (0.15, 4.0),
-    kinds.NON_CENTRED: (0.3, 4.0),
+    kinds.NON_CENTRED: (0.3, 2.0),
     kinds.CENTRED: (0.3, 4.0),
     kinds.PLAIN: (1.0, 4.0),
     kinds.JOINT: (1.0, 1.0),
@@ -31,9 +32,6 @@ LIMITS = {
 FIRST_LEAST = 1.2
 #: In a small study, the least rates together may add this share to the work of a sweep.
 INSURANCE = 1.0
-#: A non-centred move gets far only where the data are weak, and there a funnel's neck can trap the
-#: chain. One with this squared jump is tried once a sweep; all may add this share to its work.
-NECK_JUMP, NECK_SHARE = 0.06, 0.5
 #: Repeated moves with the effects fixed cover the same ground, so their jumps count for this share.
 #: So do those that the effects follow along a fixed course, though less.
 DISCOUNT, SHARES = 0.3, {kinds.WHOLE: 1.0, kinds.SHIFTING: 0.5, kinds.CENTRED: 0.5}
@@ -116,16 +114,6 @@ def _speeds(sampler: Sampler, is_last: bool) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack([jumps, own]), np.r_[np.ones(jumps.shape[1]), np.full(own.shape[1], 1 / units)]
 
 
-def _neck_rates(blocks: list[Block], work: np.ndarray, spare: float) -> np.ndarray:
-    """Return the rates that get a chain out of the necks that it may not yet have met."""
-    rates = np.zeros(len(blocks))
-    for i, block in enumerate(blocks):
-        if block.kind == kinds.NON_CENTRED:
-            jump = block.jumps.mean() / (block.tries + 1)
-            rates[i] = min((jump / NECK_JUMP) ** 2, LIMITS[block.kind][1])
-    return rates * spare / max(spare, rates @ work)
-
-
 def learn_rates(sampler: Sampler, is_last: bool = False) -> None:
     """Choose the rates that cost least for each squared jump of the slowest coordinates."""
     blocks, (cheap, high) = sampler.rated, _limits(sampler)
@@ -161,5 +149,5 @@ def learn_rates(sampler: Sampler, is_last: bool = False) -> None:
         needed = work.total(best(0 * cheap))
         spare = INSURANCE * sampler.roles.caution * needed
         cheap = np.minimum(cheap, spare / len(blocks) / work.blocks)
-        cheap = np.maximum(cheap, _neck_rates(blocks, work.blocks, NECK_SHARE * needed))
+        cheap = np.maximum(cheap, neck_rates(blocks, work.blocks, needed))
     _set_rates(sampler, best(cheap))
