@@ -12,8 +12,9 @@ from pymc_sdemem.moves.state import State
 from pymc_sdemem.warmup.filter_choice import FilterChoice
 from pymc_sdemem.warmup.rates import sweep_work
 
-#: A useful fit takes about this many sweeps of a quiet filter, and this many independent draws.
-SWEEPS, DRAWS = 3000, 400
+#: A useful chain takes about this many sweeps of a quiet filter, this many more for each time that
+#: noise slows it, and this many independent draws.
+SWEEPS, NOISY_SWEEPS, DRAWS = 1250, 3000, 400
 #: A forecast of more seconds than this gets a warning.
 PATIENCE = 1800.0
 #: Counted work leaves out waits for memory, which take about as long again.
@@ -66,7 +67,8 @@ def forecast(sampler: Sampler, choice: FilterChoice, span: float) -> str | None:
     slowdown = max(1.0, noise)
     if plan.is_conditional and noise > 1:
         slowdown = min(noise, np.exp(choice.slowing(plan)))
-    seconds = max(SWEEPS * slowdown, DRAWS * span) * sweep_work(sampler, plan) / SECOND
+    sweeps = max(SWEEPS + NOISY_SWEEPS * (slowdown - 1), DRAWS * span)
+    seconds = sweeps * sweep_work(sampler, plan) / SECOND
     if seconds < PATIENCE:
         return None
     opening = f"{sampler.name} expects to need about {_duration(seconds)} for a useful chain"
@@ -77,7 +79,7 @@ def forecast(sampler: Sampler, choice: FilterChoice, span: float) -> str | None:
             "an outlier, a missing dose or a jump that the model cannot make, and consider an "
             "observation density with heavier tails."
         )
-    if DRAWS * span > 10 * SWEEPS:
+    if DRAWS * span > 10 * NOISY_SWEEPS:
         return (
             f"{opening}, since an independent draw takes about {span:.0f} sweeps. Look for "
             "parameters that the data cannot tell apart, and give them narrower priors."
