@@ -15,12 +15,14 @@ from pymc_sdemem.moves.saving import load, save
 from pymc_sdemem.native.structs import Floats, Struct
 from pymc_sdemem.warmup.climb import Climb, guess_metric
 from pymc_sdemem.warmup.curvature import Probe
+from pymc_sdemem.warmup.gradient_choice import SEARCH_WORK
 
 #: A mode whose log mass is lower than another's by this much does not matter.
 NEGLIGIBLE = 15.0
 #: The reach of the jitter in each start. The search ends once so many have found the best mode.
 REACHES, ENOUGH = (1.0, 0.0, 2.0, 2.0, 1.0, 2.0, 3.0, 3.0), 3
 #: No further start is made after the first amount of work, and no climb goes on after the second.
+#: Where a gradient is more than `SEARCH_WORK` both grow with it, or large studies would stop short.
 USUAL_WORK, MOST_WORK = 4e6 * MICROSECOND, 12e6 * MICROSECOND
 #: The shares of a jitter that are tried in turn, until the density is positive.
 SHARES = (*0.25 ** np.arange(8), 0.0)
@@ -63,8 +65,9 @@ class Search(Struct):
         climb = Climb(probe, metric, target.structure, start)
         # Long steps could leave the mode that the user's values point to, so they wait a start.
         is_given = not self.starts and not self.free[target.owned].all()
-        (climb.polish if is_given else climb.run)(MOST_WORK - self.work)
-        self.starts, self.work = self.starts + 1, self.work + probe.work
+        size = max(1.0, sampler.count_costs(sampler.plan).gradient / SEARCH_WORK)
+        (climb.polish if is_given else climb.run)(size * (MOST_WORK - self.work))
+        self.starts, self.work = self.starts + 1, self.work + probe.work / size
         if climb.is_alive and climb.height > self.height + NEGLIGIBLE:
             self.mode[:], self.height, self.agreeing = climb.centre, climb.height, 0
             load(sampler.metric, save(metric))

@@ -6,7 +6,10 @@ import pytest
 from scipy import stats
 
 import pymc_sdemem as sd
-from examples.tumour_growth import build_model, simulate_study
+from examples.tumour_growth import TRUTH, build_model, simulate_study
+from pymc_sdemem.algorithms.base import Runtime
+from pymc_sdemem.warmup import search
+from pymc_sdemem.warmup.schedule import WarmUp
 from pymc_sdemem.warmup.search import Search
 from tests.models import QUIET, STEPS, fit, posterior_of, toy_model
 from tests.steps.test_interface import small_model
@@ -141,3 +144,16 @@ def test_no_chain_stays_in_a_false_valley_that_its_jitter_led_to():
     found = fit(model, sd.CWPM(model=model), draws=1, tune=40, chains=12).sample_stats
     assert np.ptp(found["loglik"].values) < 500
     assert found["particles"].max() <= 2
+
+
+def test_the_bounds_of_the_search_grow_with_the_work_of_a_gradient(monkeypatch):
+    """Shrinking all the bounds alike makes a small study count as a vast one."""
+    model = build_model(simulate_study(100), substeps=1)
+    for name in "SEARCH_WORK", "USUAL_WORK", "MOST_WORK":
+        monkeypatch.setattr(search, name, getattr(search, name) / 1e6)
+    step = sd.CWPM(model=model)
+    warm_up = WarmUp(sampler := step.algorithm(step._target, step._options, Runtime()))
+    warm_up.begin(step._target.start)
+    warm_up.iterate()
+    found = np.exp(warm_up.search.mode[sampler.target.bounds[sampler.target.labels.index("gamma")]])
+    assert found == pytest.approx(TRUTH["gamma"], rel=0.2)
