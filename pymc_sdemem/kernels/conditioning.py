@@ -8,6 +8,10 @@ at the share of the truth that the conditioned Gaussian still misses.
 
 An observation such as ``abs(x)`` has two modes for another reason: its mean has a *fold*, and a
 linearisation sees only one side of that.
+
+A precise observation of a curved mean, such as ``log(x)``, can lie far from the prediction. A
+tangent at the prediction then misses it by many of its standard deviations, so `relinearised` finds
+the tangent at the conditioned state, as an iterated Kalman filter does.
 """
 
 import math
@@ -16,6 +20,7 @@ from typing import Any, NamedTuple
 from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels.interval import Interval, Measurement
 from pymc_sdemem.kernels.matrices import Matrix, Vector
+from pymc_sdemem.kernels.packing import where
 from pymc_sdemem.native.simd import select
 from pymc_sdemem.native.vector_math import exp, is_finite, log, maximum, minimum, sqrt
 
@@ -28,6 +33,8 @@ TAIL = 5.0
 SHARPEST_PEAK = 6.0
 #: A fold in the observation's mean is looked for at these standard deviations of a prediction.
 FOLDS = (-3.0, -1.5, 1.5, 3.0)
+#: The search for a tangent ends after so many steps, or once the next would gain so few nats.
+MOST_STEPS, LEAST_GAIN = 12, 1e-4
 
 
 class Belief(NamedTuple):
@@ -112,6 +119,41 @@ class _Line:
             -(TAIL**2) / 2
         )
         return select(excess > 0.0, 1.0 - 1.0 / (1.0 + 2.0 * excess), 0.0)
+
+
+def relinearised(interval: Interval, channel: int, belief: Belief) -> Measurement:
+    """Linearise a channel where it leads, and give that line's residual at the belief's mean.
+
+    The point is found by damped Gauss-Newton steps, which do not cross a fold.
+    """
+    first = interval.measurement(belief.mean, channel)
+    line = _Line(interval, channel, first, belief)
+    if not interval.dynamics.is_curved(channel) or isinstance(line.variance, float):
+        return first
+
+    def next_step(pull: Any, residual: Any, slope: Any) -> tuple[Any, Any]:
+        bend = line.precision * slope * slope + line.variance
+        rise = line.precision * slope * residual - line.variance * pull
+        step = rise / select(bend > 0.0, bend, 1.0)
+        return step, 0.5 * step * rise > LEAST_GAIN
+
+    def misfit(pull: Any, residual: Any) -> Any:
+        return line.precision * residual * residual + line.variance * pull * pull
+
+    def improve(_: Any, carried: Vector) -> Vector:
+        share, pull, residual, slope = carried
+        step, is_open = next_step(pull, residual, slope)
+        trial = pull + share * step
+        left, gradient, _ = interval.measurement(line.state(trial), channel)
+        tilt = mx.dot(gradient, line.direction)
+        is_better = is_open & (tilt > 0.0) & (misfit(trial, left) < misfit(pull, residual))
+        return where(is_better, [1.0, trial, left, tilt], [0.4 * share, pull, residual, slope])
+
+    start = [1.0, 0.0, first.residual, line.variance]
+    pull = interval.kernel.repeat(MOST_STEPS, improve, start, lambda at: next_step(*at[1:])[1])[1]
+    residual, gradient, _ = interval.measurement(line.state(pull), channel)
+    residual += mx.dot(gradient, line.direction) * pull
+    return Measurement(residual, gradient, first.precision)
 
 
 def condition(

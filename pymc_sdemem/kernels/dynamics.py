@@ -183,6 +183,10 @@ class Dynamics:
         """Tell whether a channel's residual is affine in the state."""
         return self._form_degrees[3 * channel] != NONLINEAR
 
+    def is_curved(self, channel: int) -> bool:
+        """Tell whether a channel's residual is nonlinear, with a variance free of the state."""
+        return not self.is_linear(channel) and self._form_degrees[3 * channel + 1] == CONSTANT
+
     @property
     def has_all_forms(self) -> bool:
         """Whether every channel has a residual that involves the state."""

@@ -18,7 +18,13 @@ from typing import Any
 
 from pymc_sdemem.kernels import matrices as mx
 from pymc_sdemem.kernels import packing
-from pymc_sdemem.kernels.conditioning import Belief, condition, judge, mass_across_folds
+from pymc_sdemem.kernels.conditioning import (
+    Belief,
+    condition,
+    judge,
+    mass_across_folds,
+    relinearised,
+)
 from pymc_sdemem.kernels.dynamics import Dynamics
 from pymc_sdemem.kernels.interval import Information, Interval
 from pymc_sdemem.kernels.layout import Lanes
@@ -84,7 +90,7 @@ def _update(interval: Interval, belief: Belief) -> tuple[Belief, Any]:
     """Take in the channels one by one, with an approximation of each one's likelihood."""
     total = 0.0
     for channel in range(interval.dynamics.channels):
-        measurement = interval.measurement(belief.mean, channel)
+        measurement = relinearised(interval, channel, belief)
         belief, loglik, *_ = condition(interval, channel, measurement, belief)
         total += loglik
     return belief, total

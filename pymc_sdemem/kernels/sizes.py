@@ -86,9 +86,12 @@ def count_work(problem: Problem, settings: Settings) -> float:
     step += 70 * k * (settings.method == PARTICLES)
     record = 60 + dynamics.log_density.cost() + 800 * (settings.particles > 1)
     # Weighing an observation's two modes takes about eight evaluations of its density.
-    is_gaussian = all(map(dynamics.is_gaussian, range(dynamics.channels)))
+    channels = range(dynamics.channels)
+    is_gaussian = all(map(dynamics.is_gaussian, channels))
     judging = 0 if is_gaussian else 8 * (30 + dynamics.log_density.cost())
-    kalman = steps * (sde + 5 * d**3) + 2 * record + judging
+    # The tangent of a curved mean takes about four tries.
+    tangents = 4 * (40 + dynamics.gaussian.cost()) * any(map(dynamics.is_curved, channels))
+    kalman = steps * (sde + 5 * d**3) + 2 * record + judging + tangents
     if is_defended(problem, settings):
         record += 150 + judging * (settings.proposal != "guided")
     if settings.method == KALMAN:

@@ -139,6 +139,21 @@ def coupled(**steps):
     }
 
 
+def curved(**steps):
+    """Precise observations of curved means, whose first tangent can lead out of their domain."""
+
+    def observe(x, scale, error):
+        return [pm.Normal.dist(pt.log(scale * x), error), pm.StudentT.dist(4, mu=x**3, sigma=error)]
+
+    return steps | {
+        "sde": lambda x, level, gamma: (level - x, gamma),
+        "observe": observe,
+        "data": panel({"u": float, "v": float}),
+        "x0": pm.Normal.dist(varied(1.5), 0.5),
+        "params": {"level": varied(3.0), "gamma": 1.0, "scale": varied(4.0), "error": 0.05},
+    }
+
+
 def large(is_curved=False, **steps):
     """Matrices in scratch memory, whose loops fill the tape."""
 
@@ -216,6 +231,7 @@ def gradient_filter(problem, **settings):
         pytest.param(counts, {"max_step": 0.2}, marks=slow),
         pytest.param(coupled, {}, marks=slow),
         pytest.param(coupled, {"substeps": 2}, marks=slow),
+        (curved, {}),
         pytest.param(large, {}, marks=slow),
         pytest.param(large, {"is_curved": True}, marks=slow),
         (large, {"substeps": 4}),

@@ -9,6 +9,11 @@ from pytensor.compile.ops import FromFunctionOp
 from scipy import special, stats
 
 import pymc_sdemem as sd
+from pymc_sdemem.analysis.points import parameter_function
+from pymc_sdemem.kernels.factory import make_filter
+from pymc_sdemem.kernels.filtering import run_filter
+from pymc_sdemem.kernels.layout import KALMAN
+from pymc_sdemem.kernels.problem import Settings
 from pymc_sdemem.model.simulation import expected_observations
 from tests.kernels.test_unbiased import PROPOSALS, estimate
 from tests.models import panel_of
@@ -111,6 +116,25 @@ def test_each_distribution_matches_quadrature_and_can_be_simulated(case):
     draws = pm.draw(model["y"], 20, random_seed=1, mode="FAST_COMPILE")
     assert np.isfinite(draws).all()
     assert (draws.std(0) > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("mean", "x"),
+    [(np.log, [0.5, 2.5, 0.1, 3.0]), (np.exp, [0.5, 3.0, -0.5, 2.0]), (np.tanh, [0.5, 2, 0, -1.5])],
+    ids=["log", "exp", "tanh"],
+)
+def test_the_surrogate_follows_a_precise_observation_of_a_curved_mean(mean, x):
+    """As the error vanishes, the likelihood is the path's density over the mean's slopes."""
+    x, error = np.array(x), 1e-4
+    model = model_of(lambda x: (0.4, 0.9), lambda x: pm.Normal.dist(mean(x), error), mean(x))
+    gaps, slopes = np.diff(TIMES), (mean(x + 1e-6) - mean(x - 1e-6))[1:] / 2e-6
+    path = stats.norm.logpdf(np.diff(x), 0.4 * gaps, 0.9 * np.sqrt(gaps))
+    exact = stats.norm.logpdf(0, 0, error) + (path - np.log(slopes)).sum()
+    filter = make_filter(model["y"].owner.op.cohort.problem, Settings(method=KALMAN))
+    filter.params[:] = parameter_function(model, [model["y"]])({})[0]
+    run_filter(filter)
+    assert filter.loglik.sum() == pytest.approx(exact, abs=0.01)
+    assert estimate(model, "guided", particles=1, repeats=200).std() < 0.05
 
 
 @pytest.mark.parametrize("proposal", PROPOSALS)
