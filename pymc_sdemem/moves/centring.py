@@ -23,7 +23,8 @@ from pymc_sdemem.native.structs import Floats3, Ints, Struct
 #: The step of a central difference, and a distance that counts as none. Each is a share of the
 #: effect's spread in warm-up, so that its units and its origin do not matter.
 DIFFERENCE, SAME = 3e-4, 1e-7
-#: A slope that elimination cuts to this share of itself is rounding, and counts as zero.
+#: A slope that elimination cuts to this share of itself is rounding, and counts as zero. A
+#: parameter must also change by more than this share over its effects' spreads.
 CANCELLED = 1e-6
 MOST_STEPS = 12
 
@@ -44,9 +45,21 @@ class Centring(Struct):
         self.system = np.zeros((len(effects.count), effects.width, effects.width + 1))
 
 
+@helper
+def _is_resolved(centring: Centring, unit: int, row: int, value: float) -> bool:
+    """Tell whether a parameter's rounding is far too small to hide a change of `SAME`.
+
+    If it is not, the way back can be found from one end of a move and not from the other.
+    """
+    reach = 0.0
+    for i in range(centring.effects.count[unit]):
+        reach += abs(centring.system[unit, row, i]) * spread_of(centring.effects, unit, i)
+    return reach > CANCELLED * abs(value)
+
+
 @routine
 def _linearise(centring: Centring, state: State, goal: State) -> bool:
-    """Fill `Centring.system` at a state, unless the prior fails. All units step at once."""
+    """Fill `Centring.system` at a state, or fail. All units step at once."""
     index, count, held = centring.effects.index, centring.effects.count, centring.held
     system, probe, width = centring.system, centring.probe, centring.effects.index.shape[1]
     for trial in range(2 * width + 1):
@@ -65,6 +78,8 @@ def _linearise(centring: Centring, state: State, goal: State) -> bool:
                 if parameter < 0:
                     system[unit, i, column] = 1.0 if i == column else 0.0
                 elif column == width:
+                    if not _is_resolved(centring, unit, i, probe.params[parameter]):
+                        return False
                     system[unit, i, column] = goal.params[parameter] - probe.params[parameter]
                 elif side > 0.0:
                     system[unit, i, column] = probe.params[parameter]

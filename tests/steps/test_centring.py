@@ -134,3 +134,31 @@ def test_a_non_centred_model_with_precise_data_matches_quadrature():
         for power in 1, 2:
             expected = np.average(exact**power, weights=weights)
             assert abs((ours**power).mean() - expected) < MOST_ERRORS * chain_error(ours**power)
+
+
+def test_a_move_and_its_reverse_are_rejected_together_deep_in_a_neck():
+    """Rounding in the parameter hides the effect there, at one end before the other."""
+
+    def effects():
+        return 1.0 + pm.math.exp(pm.Normal("log_scale", 0, 10)) * deviates("z"), 1.0
+
+    def move(start, log_scale):
+        state, proposed = State(target), State(target)
+        state.position[:] = start
+        evaluate_prior(centring.prior, state)
+        copy_state(proposed, state)
+        proposed.position[roles.shared] = log_scale
+        return hold_parameters(centring, state, proposed), proposed.position
+
+    model, rng, made = model_of(effects), np.random.default_rng(0), 0
+    target = Target(model, model.value_vars, model.initial_point())
+    roles = Roles(target)
+    centring = Centring(target, roles.by_unit(roles.effects))
+    for log_scale in np.linspace(-26, -6, 500):
+        start = rng.normal(size=SUBJECTS + 1)
+        start[roles.shared] = log_scale
+        there, end = move(start, log_scale + rng.normal())
+        if there > -np.inf:
+            made += 1
+            assert move(end, log_scale)[0] == pytest.approx(-there, abs=1e-4)
+    assert 100 < made < 500
