@@ -6,6 +6,7 @@ from pymc_sdemem.algorithms.base import Sampler
 from pymc_sdemem.moves.groups import Group
 from pymc_sdemem.moves.metric import Metric
 from pymc_sdemem.warmup.curvature import LONG_STEP, Probe, adopt, measure, power, rescale, to_step
+from pymc_sdemem.warmup.history import effective_draws
 
 #: A draw from the normal is pulled in until it loses at most this log density for each coordinate.
 MOST_LOSS = 3.0
@@ -102,13 +103,15 @@ def _pool_own_curvature(metric: Metric, slopes: np.ndarray, measured: int) -> No
     rescale(metric, np.eye(len(metric.shared)), power(pooled, -0.5, least=0.5))
 
 
-def _learn_tilt(metric: Metric, forces: np.ndarray) -> None:
-    """Cancel as much of the mean force as stands out from chance. The true one's mean is zero."""
-    mean, variance = forces.mean(0), forces.var(0).sum()
-    # For a chain with one autocorrelation r, this is (1 - r) / (1 + r).
-    jumps = np.mean(np.diff(forces, axis=0) ** 2, 0).sum()
-    independence = np.clip(jumps / max(4 * variance - jumps, 1e-300), 1 / len(forces), 1.0)
-    chance = 3 * variance / (independence * len(forces))
+def learn_tilt(metric: Metric, positions: np.ndarray, forces: np.ndarray) -> None:
+    """Cancel as much of the mean force as stands out from chance. The true one's mean is zero.
+
+    A chain that lingers on one side also has a mean force, and a tilt would hold it there. So
+    chance is judged by how well the positions mix, and by at least a standard normal's variance.
+    """
+    z = np.linalg.solve(metric.factor, positions[:, metric.shared].T).T
+    mean, draws = forces.mean(0), np.minimum(effective_draws(z), len(z))
+    chance = 3 * np.sum(np.maximum(forces.var(0), 1.0) / draws)
     share = 1 - chance / (mean @ mean) if mean @ mean > chance else 0.0
     metric.tilt[:] = -share * np.linalg.solve(metric.factor.T, mean)
 
@@ -125,7 +128,7 @@ def learn_metrics(sampler: Sampler, positions: np.ndarray, most_work: float) -> 
         _pool_own_curvature(metric, slopes, count)
         _widen(metric, positions)
         _narrow(metric, _forces(metric, slopes))
-        _learn_tilt(metric, _forces(metric, slopes))
+        learn_tilt(metric, positions, _forces(metric, slopes))
     condition_hyperparameters(sampler)
 
 

@@ -35,9 +35,9 @@ INSURANCE = 1.0
 #: Repeated moves with the effects fixed cover the same ground, so their jumps count for this share.
 #: So do those that the effects follow along a fixed course, though less.
 DISCOUNT, SHARES = 0.3, {kinds.WHOLE: 1.0, kinds.SHIFTING: 0.5, kinds.CENTRED: 0.5}
-#: While there is time to learn, the move of everything counts as having made one more jump, of this
-#: square. A few unlucky tries would otherwise leave it too few to show its worth.
-HOPE = 2.0
+#: While there is time to learn, the moves of all shared coordinates count as having made one more
+#: jump, of this square. A few unlucky tries would otherwise leave them too few to show their worth.
+HOPE, HOPEFUL = 2.0, (kinds.WHOLE, kinds.SHIFTING)
 #: The work of a draw outside its sweeps.
 OVERHEAD = 50 * MICROSECOND
 #: The units' noise is offered a change at least this often in a sweep.
@@ -104,10 +104,10 @@ def _speeds(sampler: Sampler, is_last: bool) -> tuple[np.ndarray, np.ndarray]:
     blocks, units = sampler.rated, len(sampler.target.subjects)
     jumps, own = np.zeros((len(blocks), len(sampler.target.owned))), np.zeros((len(blocks), units))
     for row, effects, block in zip(jumps, own, blocks, strict=True):
-        hope = HOPE if block.kind == kinds.WHOLE and not is_last else 0.0
+        hope = HOPE if block.kind in HOPEFUL and not is_last else 0.0
         row[block.coordinates] = (block.jumps + 0.05 + hope) / (block.tries + 1)
         row *= 1.0 if is_leading(sampler, block) else SHARES.get(block.kind, DISCOUNT)
-        if hope or block.effect_jumps.any():  # Units borrow from each other.
+        if block.kind == kinds.WHOLE or block.effect_jumps.any():  # Units borrow from each other.
             mean = (block.effect_jumps.mean() + hope) / (block.tries + 1)
             effects[:] = (block.effect_jumps + 5 * mean) / (block.tries + 5)
     jumps, own = jumps[:, jumps.any(0)], own[:, own.any(0) & (sampler.effects.count > 0)]
