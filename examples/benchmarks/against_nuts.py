@@ -10,8 +10,6 @@ from examples.benchmarks.measuring import REAL, SIMULATED, load, parse_arguments
 from examples.tumour_growth import PARAMETERS, build_model
 
 WELL = "double well"
-#: How many seeds each sampler gets: ours, and the bridge form.
-SEEDS = {REAL: (3, 3), SIMULATED: (3, 3), "sim(100, 24)": (3, 1)}
 CENTRED = "centred"
 #: More draws than its default spread NUTS's warm-up thinner.
 NUTS_DRAWS = {REAL: 4000, SIMULATED: 2000, "sim(100, 24)": 1000}
@@ -87,26 +85,25 @@ def compare_on_the_double_well():
         )
 
 
-def compare_on_tumours(name, frame, form, own_seeds, rival_seeds):
+def compare_on_tumours(name, frame, form, seeds):
     model = build_model(frame)
     step = sd.CWPM(model=model)
-    report(f"{name}, CWPM", (timed_fit(model, step, seed) for seed in range(1, own_seeds + 1)))
+    report(f"{name}, CWPM", (timed_fit(model, step, seed) for seed in seeds))
     latent = latent_nuts.tumour_model(frame, form, has_small_error=name == REAL)
-    seeds = range(1, rival_seeds + 1)
     fits = latent_nuts.timed_fits(latent, PARAMETERS, seeds, NUTS_DRAWS[name])
     report(f"{name}, {form} NUTS", fits)
 
 
 def main():
-    arguments = parse_arguments(__doc__, [*SEEDS, CENTRED, WELL])
+    arguments = parse_arguments(__doc__, [*NUTS_DRAWS, CENTRED, WELL])
     for part in arguments.parts:
         if part == WELL:
             compare_on_the_double_well()
         elif part == CENTRED:
-            for name in SEEDS:
-                compare_on_tumours(name, load(name, arguments.data), CENTRED, 1, 1)
+            for name in NUTS_DRAWS:
+                compare_on_tumours(name, load(name, arguments.data), CENTRED, [1])
         else:
-            compare_on_tumours(part, load(part, arguments.data), "bridge", *SEEDS[part])
+            compare_on_tumours(part, load(part, arguments.data), "bridge", [1, 2, 3])
 
 
 if __name__ == "__main__":
