@@ -12,7 +12,8 @@ LAYERS = [
     "compat",
     "native",
     "data",
-    "kernels",
+    "sde",
+    "filters",
     "tracing",
     "model",
     "moves",
@@ -32,7 +33,7 @@ def test_a_layer_imports_only_those_below_it(layer):
     assert set(re.findall(r"^from pymc_sdemem\.(\w+)", source, re.M)) <= set(
         LAYERS[: LAYERS.index(layer) + 1]
     )
-    if layer in ("native", "data", "kernels"):
+    if layer in ("native", "data", "sde", "filters"):
         assert not re.search(r"^(from|import) (pymc|pytensor)\b", source, re.M)
 
 

@@ -15,9 +15,9 @@ from examples.benchmarks.measuring import (
     timed_fit,
 )
 from examples.tumour_growth import build_model, simulate_study
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_filter
+from pymc_sdemem.filters.problem import Settings
 
 SUBJECTS, PARTICLES = 100, 4
 BASELINE_SWEEPS = {REAL: 500_000, SIMULATED: 50_000}

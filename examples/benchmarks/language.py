@@ -13,9 +13,9 @@ import pymc as pm
 
 import pymc_sdemem as sd
 from examples.benchmarks.measuring import parse_arguments, seconds_each, timed_fit
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_filter
+from pymc_sdemem.filters.problem import Settings
 
 SUBJECTS, TIMES = 16, np.arange(1, 21) / 4
 

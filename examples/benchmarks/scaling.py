@@ -10,9 +10,9 @@ import pymc_sdemem as sd
 from examples.benchmarks.measuring import load, parse_arguments, seconds_each, timed_fit
 from examples.tumour_growth import TRUTH, build_model, simulate_study
 from pymc_sdemem.algorithms.base import Plan, Runtime
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_filter
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.native.threads import make_thread_pool
 from pymc_sdemem.runs import sampling
 from pymc_sdemem.runs.journal import Journal

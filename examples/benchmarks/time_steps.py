@@ -14,10 +14,10 @@ from examples.benchmarks import stiff_models
 from examples.benchmarks.measuring import REAL, SIMULATED, Fit, load, parse_arguments, seconds_each
 from examples.benchmarks.zoo_models import warfarin
 from examples.tumour_growth import build_model
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_afresh, run_filter
-from pymc_sdemem.kernels.grid import Grid
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_afresh, run_filter
+from pymc_sdemem.filters.problem import Settings
+from pymc_sdemem.sde.grid import Grid
 
 QUIET = {"chains": 2, "cores": 2, "progressbar": False, "compute_convergence_checks": False}
 

@@ -11,9 +11,9 @@ import numpy as np
 from pymc_sdemem.algorithms.options import Options, read_common_options, read_correlation
 from pymc_sdemem.algorithms.roles import Roles
 from pymc_sdemem.algorithms.work import Costs, count_costs, filter_work, with_gradient
-from pymc_sdemem.kernels.layout import KALMAN
-from pymc_sdemem.kernels.problem import Settings
-from pymc_sdemem.kernels.sizes import check_memory, count_threads
+from pymc_sdemem.filters.layout import KALMAN
+from pymc_sdemem.filters.problem import Settings
+from pymc_sdemem.filters.sizes import check_memory, count_threads
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.blocks import LEAP, WALK, Block
 from pymc_sdemem.moves.estimator import Estimator, estimate

@@ -25,9 +25,9 @@ from pymc_sdemem.algorithms.base import Plan, Sampler
 from pymc_sdemem.algorithms.options import CORRELATIONS, Options, choice, count, is_auto
 from pymc_sdemem.algorithms.roles import distinct, with_whole
 from pymc_sdemem.algorithms.work import Costs
-from pymc_sdemem.kernels.layout import KALMAN
-from pymc_sdemem.kernels.problem import Settings
-from pymc_sdemem.kernels.sizes import MAX_BYTES
+from pymc_sdemem.filters.layout import KALMAN
+from pymc_sdemem.filters.problem import Settings
+from pymc_sdemem.filters.sizes import MAX_BYTES
 from pymc_sdemem.moves.blocks import MARGINAL, Block
 from pymc_sdemem.moves.groups import Group
 from pymc_sdemem.moves.importance import ImportanceSampler, estimate_around_effects

@@ -28,7 +28,7 @@ from pymc_sdemem.algorithms.cwpm import (
 )
 from pymc_sdemem.algorithms.options import CORRELATIONS
 from pymc_sdemem.algorithms.work import Costs
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.moves.blocks import HYPER, OWN, Block
 from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.groups import Group

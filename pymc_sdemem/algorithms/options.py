@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from pymc_sdemem.kernels.problem import MAX_PARTICLES
-from pymc_sdemem.kernels.proposals import PROPOSALS
+from pymc_sdemem.filters.problem import MAX_PARTICLES
+from pymc_sdemem.filters.proposals import PROPOSALS
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.moves.noise import EVERY_UNIT, NO_UNIT, ONE_UNIT, Correlation
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from pymc_sdemem.kernels.problem import Problem, Settings
-from pymc_sdemem.kernels.sizes import MICROSECOND, count_work
+from pymc_sdemem.filters.problem import Problem, Settings
+from pymc_sdemem.filters.sizes import MICROSECOND, count_work
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.blocks import CARRYING, CENTRED, HYPER, JOINT, LEAP, NON_CENTRED, WALK, Block
 from pymc_sdemem.moves.groups import Group

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_sdemem.algorithms.options import choice, count
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_afresh
-from pymc_sdemem.kernels.problem import MAX_PARTICLES, Problem, Settings
-from pymc_sdemem.kernels.proposals import PROPOSALS
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.problem import MAX_PARTICLES, Problem, Settings
+from pymc_sdemem.filters.proposals import PROPOSALS
 
 #: The counts that ``particles="auto"`` tries, and each subject's log-likelihood variance it wants.
 PARTICLE_COUNTS, WANTED_VARIANCE = (8, 32, 128, 512, 2048), 0.2

@@ -13,10 +13,10 @@ from pymc_sdemem.analysis.points import (
     select_likelihoods,
 )
 from pymc_sdemem.data.labels import storable_index
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_afresh
-from pymc_sdemem.kernels.problem import THRESHOLD
-from pymc_sdemem.kernels.sizes import MAX_BYTES
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.problem import THRESHOLD
+from pymc_sdemem.filters.sizes import MAX_BYTES
 from pymc_sdemem.model.grid_choice import with_chosen_grid
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.target import join_subjects

@@ -22,15 +22,15 @@ from pymc_sdemem.data.records import (
     subject_of_records,
     take_records,
 )
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_afresh
-from pymc_sdemem.kernels.grid import Grid
-from pymc_sdemem.kernels.problem import Problem
-from pymc_sdemem.kernels.smoothing import Requests, interpolate_paths
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.problem import Problem
+from pymc_sdemem.filters.smoothing import Requests, interpolate_paths
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.onset import starting_at
 from pymc_sdemem.model.simulation import Simulator
 from pymc_sdemem.model.variable import cohort_of
+from pymc_sdemem.sde.grid import Grid
 
 GRID_POINTS = 101
 #: Conditional filters for each path: the least, more for each unit of variance, and the most.

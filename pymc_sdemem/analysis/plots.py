@@ -13,10 +13,10 @@ from pymc_sdemem.analysis.paths import PathSampler, read_times
 from pymc_sdemem.analysis.points import Posterior, parameter_function, select_likelihood
 from pymc_sdemem.data import Panel
 from pymc_sdemem.data.records import subject_of_records, take_records
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_afresh
-from pymc_sdemem.kernels.problem import MAX_PARTICLES, Settings
-from pymc_sdemem.kernels.proposals import PROPOSALS
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.problem import MAX_PARTICLES, Settings
+from pymc_sdemem.filters.proposals import PROPOSALS
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.simulation import expected_observations
 from pymc_sdemem.model.variable import cohort_of

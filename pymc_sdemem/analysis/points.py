@@ -15,7 +15,7 @@ from rich.progress import track
 
 from pymc_sdemem.analysis.coords import check_draws, in_model_order
 from pymc_sdemem.compat import get_group
-from pymc_sdemem.kernels.sizes import MAX_BYTES
+from pymc_sdemem.filters.sizes import MAX_BYTES
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.tensors import as_plain
 from pymc_sdemem.model.variable import likelihoods_of, params_of

@@ -9,13 +9,13 @@ import numpy as np
 
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.data.records import carried_forward, gaps, subject_of_records, take_records
-from pymc_sdemem.kernels.grid import Grid
-from pymc_sdemem.kernels.problem import Problem
-from pymc_sdemem.kernels.program import Inputs
-from pymc_sdemem.kernels.table import interval_covariates, make_dose_table, make_table
+from pymc_sdemem.filters.problem import Problem
 from pymc_sdemem.model.events import adapted, check_events, records_for
 from pymc_sdemem.model.look_ups import check_indices
-from pymc_sdemem.model.stepping import Stepping
+from pymc_sdemem.sde.grid import Grid
+from pymc_sdemem.sde.program import Inputs
+from pymc_sdemem.sde.stepping import Stepping
+from pymc_sdemem.sde.table import interval_covariates, make_dose_table, make_table
 from pymc_sdemem.tracing.functions import Trace
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_filter
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.events import describe_lost_steady_state, find_invalid_dose
 

@@ -17,8 +17,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
-from pymc_sdemem.kernels.layout import KALMAN
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.layout import KALMAN
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.shares import Estimate, find_shares, find_slopes
 from pymc_sdemem.native.routines import address_of, call

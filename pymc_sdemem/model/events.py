@@ -20,13 +20,13 @@ from pymc_sdemem.data.records import (
     subject_of_records,
 )
 from pymc_sdemem.data.run_ins import with_run_ins
-from pymc_sdemem.kernels.dynamics import Dynamics
-from pymc_sdemem.kernels.program import Inputs
-from pymc_sdemem.kernels.steady_state import count_periods
-from pymc_sdemem.kernels.table import interval_covariates
 from pymc_sdemem.model.arguments import Argument
 from pymc_sdemem.model.onset import starting_at
 from pymc_sdemem.model.tensors import value_of
+from pymc_sdemem.sde.dosing.steady_state import count_periods
+from pymc_sdemem.sde.dynamics import Dynamics
+from pymc_sdemem.sde.program import Inputs
+from pymc_sdemem.sde.table import interval_covariates
 from pymc_sdemem.tracing.dosing import FIELDS
 from pymc_sdemem.tracing.functions import Trace
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_afresh
-from pymc_sdemem.kernels.problem import Problem, Settings
-from pymc_sdemem.kernels.sizes import count_work
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.problem import Problem, Settings
+from pymc_sdemem.filters.sizes import count_work
 
 #: The finer grid has this many times the steps.
 REFINEMENT = 4

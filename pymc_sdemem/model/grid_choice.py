@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_sdemem.data.records import gaps, subject_of_records
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.grid import Grid
-from pymc_sdemem.kernels.problem import Problem, Settings
-from pymc_sdemem.kernels.step_errors import Trials, choose_steps
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_filter
+from pymc_sdemem.filters.problem import Problem, Settings
+from pymc_sdemem.filters.step_errors import Trials, choose_steps
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.run_in_check import warn_of_lost_steady_states, warn_of_short_run_ins
-from pymc_sdemem.model.stepping import describe_interval
 from pymc_sdemem.native.random import new_keys
+from pymc_sdemem.sde.grid import Grid
+from pymc_sdemem.sde.stepping import describe_interval
 
 #: The most steps in an interval, and the least in one that no path has survived.
 MOST_STEPS, STEPS_IF_LOST = 2048, 32

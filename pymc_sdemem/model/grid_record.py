@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sdemem.compat import get_group
-from pymc_sdemem.kernels.grid import Grid
+from pymc_sdemem.sde.grid import Grid
 
 
 def _name(likelihood: str) -> str:

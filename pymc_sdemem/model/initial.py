@@ -17,7 +17,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_sdemem.kernels.problem import MAX_STATES
+from pymc_sdemem.filters.problem import MAX_STATES
 from pymc_sdemem.model.alignment import subject_axis
 from pymc_sdemem.model.arguments import Argument, Shared
 from pymc_sdemem.model.axes import Labelling

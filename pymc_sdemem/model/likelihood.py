@@ -9,8 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sdemem.data import Panel
-from pymc_sdemem.kernels.problem import MAX_PARTICLES, MAX_SUBSTEPS, Settings
-from pymc_sdemem.kernels.sizes import check_memory
+from pymc_sdemem.filters.problem import MAX_PARTICLES, MAX_SUBSTEPS, Settings
+from pymc_sdemem.filters.sizes import check_memory
 from pymc_sdemem.model.alignment import check_subject_coords
 from pymc_sdemem.model.arguments import Argument, Shared, parameter_matrix
 from pymc_sdemem.model.assignment import particle_variables
@@ -20,8 +20,8 @@ from pymc_sdemem.model.events import check_fixed_doses
 from pymc_sdemem.model.initial import Initial, read_initial
 from pymc_sdemem.model.joint_rows import warn_of_split_rows
 from pymc_sdemem.model.onset import is_parameter, warn_of_late_starts
-from pymc_sdemem.model.stepping import Stepping
 from pymc_sdemem.model.variable import SDEMEMRV
+from pymc_sdemem.sde.stepping import Stepping
 from pymc_sdemem.tracing.functions import trace
 from pymc_sdemem.tracing.symbols import ONSET, Symbols, symbol
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.data.records import gaps, subject_of_records
-from pymc_sdemem.kernels.dynamics import Dynamics
-from pymc_sdemem.kernels.program import LEAVES, OPERATIONS, Inputs, Program
-from pymc_sdemem.kernels.table import interval_covariates, record_covariates
+from pymc_sdemem.sde.dynamics import Dynamics
+from pymc_sdemem.sde.program import LEAVES, OPERATIONS, Inputs, Program
+from pymc_sdemem.sde.table import interval_covariates, record_covariates
 
 
 def _indices(program: Program) -> list[tuple[Program, int]]:

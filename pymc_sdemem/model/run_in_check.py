@@ -8,12 +8,12 @@ import numpy as np
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.data.doses import REPLACES
 from pymc_sdemem.data.records import subject_of_records
-from pymc_sdemem.kernels.grid import Grid
-from pymc_sdemem.kernels.problem import Problem
-from pymc_sdemem.kernels.steady_state import count_periods
-from pymc_sdemem.kernels.step_errors import SKEWNESS, Trials, propagate
+from pymc_sdemem.filters.problem import Problem
+from pymc_sdemem.filters.step_errors import SKEWNESS, Trials, propagate
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.events import describe_record
+from pymc_sdemem.sde.dosing.steady_state import count_periods
+from pymc_sdemem.sde.grid import Grid
 
 #: The steps of a period, and the most steady states that are looked at.
 STEPS, MOST_ROWS = 16, 200

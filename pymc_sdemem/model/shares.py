@@ -7,13 +7,14 @@ import math
 
 import numpy as np
 
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.layout import Columns, Filter
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_filter
+from pymc_sdemem.filters.layout import Filter
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.native.routines import copy_into, floats_at, helper, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Ints2, Struct
+from pymc_sdemem.sde.lanes import Columns
 
 
 class Estimate(Struct):

@@ -22,16 +22,16 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sdemem.data import Panel, Records
 from pymc_sdemem.data.records import subject_of_records, take_records
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.layout import ADAPTIVE, PARTICLES
-from pymc_sdemem.kernels.problem import Settings
-from pymc_sdemem.kernels.table import record_covariates
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_filter
+from pymc_sdemem.filters.layout import ADAPTIVE, PARTICLES
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.events import check_events, describe_lost_steady_state, find_invalid_dose
 from pymc_sdemem.model.look_ups import check_indices
 from pymc_sdemem.model.run_in_check import warn_of_short_run_ins
 from pymc_sdemem.native.random import new_keys
+from pymc_sdemem.sde.table import record_covariates
 from pymc_sdemem.tracing.functions import Trace
 from pymc_sdemem.tracing.observations import joint_normal_of
 from pymc_sdemem.tracing.symbols import TAD, is_random

@@ -12,11 +12,11 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.run_in_check import warn_of_unchecked_run_ins
 from pymc_sdemem.model.structure import Parameter, find_structure, hidden_dependence
 from pymc_sdemem.model.variable import cohort_of, likelihoods_of, params_of
+from pymc_sdemem.sde.grid import Grid
 from pymc_sdemem.tracing.dependence import Reach, Reaches, union
 from pymc_sdemem.tracing.priors import CompiledPrior, compile_prior
 from pymc_sdemem.tracing.pullbacks import Pullback, compile_pullback

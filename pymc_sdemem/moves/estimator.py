@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.filters import FilterSet, load_params, run_filters
 from pymc_sdemem.moves.prior import Prior, evaluate_prior

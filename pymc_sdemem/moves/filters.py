@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_sdemem.kernels.factory import make_filter, make_noise
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.layout import Filter, Noise
-from pymc_sdemem.kernels.problem import Problem, Settings
+from pymc_sdemem.filters.factory import make_filter, make_noise
+from pymc_sdemem.filters.filtering import run_filter
+from pymc_sdemem.filters.layout import Filter, Noise
+from pymc_sdemem.filters.problem import Problem, Settings
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.native.routines import copy_into, helper, routine

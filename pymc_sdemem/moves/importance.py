@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy.stats import qmc
 
-from pymc_sdemem.kernels.problem import Settings
-from pymc_sdemem.kernels.resampling import exponentiate, pick
+from pymc_sdemem.filters.problem import Settings
+from pymc_sdemem.filters.resampling import exponentiate, pick
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.filters import load_params, run_filters

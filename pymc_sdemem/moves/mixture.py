@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from pymc_sdemem.kernels.resampling import pick
+from pymc_sdemem.filters.resampling import pick
 from pymc_sdemem.moves.groups import Group, place, standardise
 from pymc_sdemem.moves.proposals import FREEDOM, RANDOM_WALK, perturb
 from pymc_sdemem.moves.random import Stream, uniform

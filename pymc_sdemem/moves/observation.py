@@ -6,7 +6,7 @@ and estimate out of date.
 
 import math
 
-from pymc_sdemem.kernels.smoothing import weigh_paths
+from pymc_sdemem.filters.smoothing import weigh_paths
 from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.filters import FilterSet, add_up_units, load_params
 from pymc_sdemem.moves.groups import Group

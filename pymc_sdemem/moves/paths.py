@@ -3,7 +3,7 @@
 The path lives in the estimator's filters, from `draw_path` until `redraw_particles`.
 """
 
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.filters import FilterSet, load_params, run_filters

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_sdemem.kernels.layout import KALMAN, MEAN_PATH
-from pymc_sdemem.kernels.problem import Problem, Settings
+from pymc_sdemem.filters.layout import KALMAN, MEAN_PATH
+from pymc_sdemem.filters.problem import Problem, Settings
 from pymc_sdemem.model.target import Target
 
 #: How each runs, and its most substeps. The surrogate "none" leaves the likelihood out.

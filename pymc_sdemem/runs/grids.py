@@ -6,8 +6,8 @@ from typing import Any
 import pymc as pm
 from pymc.step_methods.compound import flatten_steps
 
-from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.model.variable import SDEMEMRV
+from pymc_sdemem.sde.grid import Grid
 from pymc_sdemem.steps.base import ParticleStep
 
 #: In the release that wrote format 1, leaving `substeps` out meant this many Euler steps.

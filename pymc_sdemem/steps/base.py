@@ -17,11 +17,11 @@ from rich.table import Column
 from pymc_sdemem.algorithms.base import Runtime, Sampler
 from pymc_sdemem.algorithms.options import Options, count
 from pymc_sdemem.compat import tune_stat
-from pymc_sdemem.kernels.filtering import run_share
-from pymc_sdemem.kernels.grid import Grid
+from pymc_sdemem.filters.filtering import run_share
 from pymc_sdemem.model.grid_record import record_grid
 from pymc_sdemem.native.ahead import compiling_ahead
 from pymc_sdemem.native.threads import available_cores
+from pymc_sdemem.sde.grid import Grid
 from pymc_sdemem.steps.chain import RunningChain
 from pymc_sdemem.steps.initvals import (
     AllInitvals,

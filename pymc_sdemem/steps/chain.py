@@ -8,7 +8,7 @@ import numpy as np
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_sdemem.algorithms.base import Sampler
-from pymc_sdemem.kernels.proposals import PROPOSALS
+from pymc_sdemem.filters.proposals import PROPOSALS
 from pymc_sdemem.moves.saving import MismatchError
 from pymc_sdemem.steps.grid_watch import GridWatch
 from pymc_sdemem.steps.snapshots import Progress, restore_snapshot, take_snapshot

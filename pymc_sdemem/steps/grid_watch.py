@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from pymc_sdemem.algorithms.base import Sampler
-from pymc_sdemem.kernels.sizes import MICROSECOND
+from pymc_sdemem.filters.sizes import MICROSECOND
 from pymc_sdemem.model.grid_check import Refinement, mean_shifts
 from pymc_sdemem.moves.prior import evaluate_prior
 from pymc_sdemem.moves.state import State

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_sdemem.kernels.program import Program
+from pymc_sdemem.sde.program import Program
 from pymc_sdemem.tracing.lowering import Sources, find_zeros
 from pymc_sdemem.tracing.programs import checked_program, probes
 from pymc_sdemem.tracing.reference import Reference

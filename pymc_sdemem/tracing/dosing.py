@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_sdemem.kernels.dynamics import Dosing
+from pymc_sdemem.sde.dynamics import Dosing
 from pymc_sdemem.tracing.programs import checked_program
 from pymc_sdemem.tracing.symbols import Symbols, call_by_name, is_random, refuse_outsiders
 

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pymc_sdemem.kernels.dynamics import Dynamics, Start
+from pymc_sdemem.sde.dynamics import Dynamics, Start
 from pymc_sdemem.tracing.coefficients import sde_program, trace_sde
 from pymc_sdemem.tracing.dosing import trace_dosing
 from pymc_sdemem.tracing.gaussian_forms import gaussian_form

@@ -13,8 +13,8 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.traversal import ancestors
 
-from pymc_sdemem.kernels.program import LEAVES, OPERATIONS, Program, Result
 from pymc_sdemem.native.scalar_math import is_compiled
+from pymc_sdemem.sde.program import LEAVES, OPERATIONS, Program, Result
 from pymc_sdemem.tracing.interpreter import Deferred, Interpreter, each_element, is_known
 from pymc_sdemem.tracing.operations import DTYPES, FLOATS, SCALARS, Range, Rule, Unlisted
 from pymc_sdemem.tracing.subgraphs import Subgraph

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sdemem.kernels.program import Program
+from pymc_sdemem.sde.program import Program
 from pymc_sdemem.tracing.checks import Check, Function
 from pymc_sdemem.tracing.lowering import Recorder, TooLong, lower
 from pymc_sdemem.tracing.rewrites import rewritten

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.kernels.program import Program
+from pymc_sdemem.sde.program import Program
 from pymc_sdemem.tracing.checks import Check, Function
 from pymc_sdemem.tracing.lowering import Sources, call_whole, lower
 from pymc_sdemem.tracing.rewrites import rewritten

@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_sdemem.kernels.program import Inputs, Program
 from pymc_sdemem.native.adjoint import add_reverse_pass
 from pymc_sdemem.native.failures import Watch
 from pymc_sdemem.native.linker import link
 from pymc_sdemem.native.simd import Kernel, Value
 from pymc_sdemem.native.structs import Floats, Struct
+from pymc_sdemem.sde.program import Inputs, Program
 
 
 class Evaluation(Struct):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_sdemem.algorithms.base import Sampler
-from pymc_sdemem.kernels.sizes import GRADIENT_COST, MICROSECOND
+from pymc_sdemem.filters.sizes import GRADIENT_COST, MICROSECOND
 from pymc_sdemem.moves.filters import FilterSet, load_params, run_filters
 from pymc_sdemem.moves.gradient import Surrogate, evaluate_gradient
 from pymc_sdemem.moves.metric import Metric

@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 
 from pymc_sdemem.algorithms.base import Plan, Sampler
-from pymc_sdemem.kernels.problem import Settings
-from pymc_sdemem.kernels.sizes import MICROSECOND
+from pymc_sdemem.filters.problem import Settings
+from pymc_sdemem.filters.sizes import MICROSECOND
 from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.noise import EVERY_UNIT, NO_UNIT, Correlation
 from pymc_sdemem.warmup.filter_trials import (

@@ -3,12 +3,12 @@
 import numpy as np
 
 from pymc_sdemem.algorithms.base import Sampler
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_afresh
-from pymc_sdemem.kernels.sizes import MICROSECOND
-from pymc_sdemem.model.stepping import describe_interval
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.sizes import MICROSECOND
 from pymc_sdemem.moves.prior import evaluate_prior
 from pymc_sdemem.moves.state import State
+from pymc_sdemem.sde.stepping import describe_interval
 from pymc_sdemem.warmup.filter_choice import FilterChoice
 from pymc_sdemem.warmup.rates import sweep_work
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_sdemem.algorithms.base import Sampler
-from pymc_sdemem.kernels.sizes import MICROSECOND
+from pymc_sdemem.filters.sizes import MICROSECOND
 from pymc_sdemem.moves.surrogates import KALMAN_SURROGATES
 from pymc_sdemem.warmup.curvature import Probe
 

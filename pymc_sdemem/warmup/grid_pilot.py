@@ -14,9 +14,9 @@ from pymc.exceptions import SamplingError
 from pymc_sdemem.algorithms.base import Plan, Runtime
 from pymc_sdemem.algorithms.cwpm import CWPMSampler
 from pymc_sdemem.algorithms.options import CORRELATIONS, Options
-from pymc_sdemem.kernels.layout import KALMAN
-from pymc_sdemem.kernels.problem import Settings
-from pymc_sdemem.kernels.sizes import MICROSECOND
+from pymc_sdemem.filters.layout import KALMAN
+from pymc_sdemem.filters.problem import Settings
+from pymc_sdemem.filters.sizes import MICROSECOND
 from pymc_sdemem.model.grid_choice import MOST_STEPS, with_chosen_grid, with_rough_grid
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.prior import Prior, evaluate_prior

@@ -4,7 +4,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_sdemem.algorithms.base import Plan, Sampler
-from pymc_sdemem.kernels.proposals import PROPOSALS
+from pymc_sdemem.filters.proposals import PROPOSALS
 from pymc_sdemem.model.diagnosis import explain_zero_likelihood
 from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.noise import estimate_afresh

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pymc_sdemem.algorithms.base import Plan, Sampler
-from pymc_sdemem.kernels.sizes import MICROSECOND
+from pymc_sdemem.filters.sizes import MICROSECOND
 from pymc_sdemem.moves import blocks as kinds
 from pymc_sdemem.moves.blocks import Block
 from pymc_sdemem.warmup.necks import neck_rates

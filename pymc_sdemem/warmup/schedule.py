@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sdemem.algorithms.base import Plan, Sampler, repeat_sweep
-from pymc_sdemem.kernels.sizes import MICROSECOND
+from pymc_sdemem.filters.sizes import MICROSECOND
 from pymc_sdemem.moves.saving import load, save
 from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.warmup.blas import one_blas_thread

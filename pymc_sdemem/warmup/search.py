@@ -9,7 +9,7 @@ about modes that matter, and R-hat can show that.
 import numpy as np
 
 from pymc_sdemem.algorithms.base import Sampler
-from pymc_sdemem.kernels.sizes import MICROSECOND
+from pymc_sdemem.filters.sizes import MICROSECOND
 from pymc_sdemem.moves.metric import Metric
 from pymc_sdemem.moves.saving import load, save
 from pymc_sdemem.native.structs import Floats, Struct

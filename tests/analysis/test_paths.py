@@ -6,7 +6,7 @@ from scipy import stats
 
 import pymc_sdemem as sd
 from tests.analysis.draws import POINT, repeated
-from tests.kernels.test_unbiased import SLOPE
+from tests.filters.test_unbiased import SLOPE
 from tests.models import TIMES, fit, panel_of, toy_frame, toy_model, toy_moments
 from tests.oracles import assert_mean, euler_moments, gaussian_smoother
 

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pymc_sdemem as sd
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_afresh
-from pymc_sdemem.kernels.layout import KALMAN
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.layout import KALMAN
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.model.variable import params_of
 from tests.analysis.draws import repeated
 from tests.dosing import study

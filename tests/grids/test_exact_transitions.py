@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import pymc_sdemem as sd
-from tests.kernels.test_unbiased import PROPOSALS, estimate
+from tests.filters.test_unbiased import PROPOSALS, estimate
 from tests.models import panel_of
 from tests.oracles import assert_mean, assert_unbiased, gaussian_loglik, gaussian_smoother
 

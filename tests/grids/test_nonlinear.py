@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import pymc_sdemem as sd
 from pymc_sdemem.compat import get_group
-from tests.kernels.test_unbiased import PROPOSALS, estimate
+from tests.filters.test_unbiased import PROPOSALS, estimate
 from tests.models import QUIET, STEPS, fit, panel_of, posterior_of
 from tests.oracles import MOST_ERRORS, assert_mean, assert_unbiased, chain_error
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_sdemem as sd
-from pymc_sdemem.kernels.matrices import MOST_UNROLLED
+from pymc_sdemem.native.matrices import MOST_UNROLLED
 from tests.language.linear import joint_law
 from tests.oracles import assert_mean, assert_unbiased, gaussian_loglik, gaussian_smoother
 from tests.walks import constant_draws

@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 import pymc_sdemem as sd
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_afresh
-from pymc_sdemem.kernels.grid import Grid
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.problem import Settings
+from pymc_sdemem.sde.grid import Grid
 from tests.oracles import assert_mean, assert_unbiased
 from tests.walks import TIMES, VALUES, constant_draws, walk, walk_frame, walk_panel
 

@@ -9,7 +9,6 @@ import pytest
 import pymc_sdemem as sd
 from pymc_sdemem.algorithms.cwpm import CWPMMoves, CWPMSampler, cwpm_sweep
 from pymc_sdemem.algorithms.mpm import MPMMoves, MPMSampler
-from pymc_sdemem.kernels.layout import Columns
 from pymc_sdemem.moves import gradient, hamiltonian, importance
 from pymc_sdemem.moves.estimator import estimate
 from pymc_sdemem.moves.hamiltonian import update_trajectories
@@ -19,6 +18,7 @@ from pymc_sdemem.moves.paths import draw_path
 from pymc_sdemem.moves.random import Stream
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.native.routines import routine
+from pymc_sdemem.sde.lanes import Columns
 from tests.models import MEDIANS, fit, posterior_of, toy_model, toy_posterior
 from tests.mutants import mutant_of
 from tests.oracles import MOST_ERRORS, chain_error, moment_scores

@@ -11,7 +11,6 @@ import pymc_sdemem as sd
 from examples.tumour_growth import build_model, simulate_study
 from pymc_sdemem.algorithms.base import Runtime
 from pymc_sdemem.algorithms.cwpm import CWPMSampler
-from pymc_sdemem.kernels.grid import Grid
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.blocks import CARRYING, MARGINAL, WHOLE
 from pymc_sdemem.moves.mixture import propose_from_mixture
@@ -20,6 +19,7 @@ from pymc_sdemem.moves.paths import draw_path, renew_noise
 from pymc_sdemem.moves.proposals import FORMS, FREEDOM, ONE_AXIS, SIZES
 from pymc_sdemem.moves.shared import weigh_proposal
 from pymc_sdemem.moves.state import State, copy_state, total_logp
+from pymc_sdemem.sde.grid import Grid
 from pymc_sdemem.warmup.curvature import Probe, adopt, measure
 from pymc_sdemem.warmup.history import effective_draws
 from pymc_sdemem.warmup.mixtures import fit_mixture

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import pymc_sdemem as sd
-from pymc_sdemem.kernels import sizes
+from pymc_sdemem.filters import sizes
 from pymc_sdemem.moves import laplace
 from tests.models import STEPS, fit, posterior_of, toy_frame, toy_model
 

@@ -7,11 +7,11 @@ import numpy as np
 import pytensor
 from pytensor.compile.mode import Mode
 
-from pymc_sdemem.kernels.program import Inputs
 from pymc_sdemem.native.failures import Watch
 from pymc_sdemem.native.linker import link
 from pymc_sdemem.native.simd import Kernel
 from pymc_sdemem.native.structs import Floats2, Struct
+from pymc_sdemem.sde.program import Inputs
 
 WIDTH = 4
 

@@ -14,9 +14,9 @@ from pytensor.compile.ops import wrap_py
 from pytensor.raise_op import Assert
 
 import pymc_sdemem as sd
-from pymc_sdemem.kernels.factory import make_filter
-from pymc_sdemem.kernels.filtering import run_filter
-from pymc_sdemem.kernels.problem import Settings
+from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.filtering import run_filter
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.native.threads import make_thread_pool
 from pymc_sdemem.tracing.lowering import lower
 from tests.models import panel_of, toy_frame

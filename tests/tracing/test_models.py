@@ -11,8 +11,8 @@ import pytest
 from pytensor.compile.ops import wrap_py
 
 import pymc_sdemem as sd
-from pymc_sdemem.kernels.program import Inputs
 from pymc_sdemem.model.target import Target
+from pymc_sdemem.sde.program import Inputs
 from pymc_sdemem.tracing import dependence, operations, priors, terms
 from pymc_sdemem.tracing.functions import trace
 from pymc_sdemem.tracing.symbols import Symbols

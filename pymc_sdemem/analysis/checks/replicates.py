@@ -11,7 +11,7 @@ from pymc_sdemem.analysis.checks.study import Study
 from pymc_sdemem.analysis.grids import on_recorded_grid
 from pymc_sdemem.analysis.points import Point, PointFunction
 from pymc_sdemem.analysis.population import Population
-from pymc_sdemem.kernels.sizes import MAX_BYTES
+from pymc_sdemem.filters.sizes import MAX_BYTES
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.simulation import Simulator, expected_observations
 from pymc_sdemem.model.variable import params_of

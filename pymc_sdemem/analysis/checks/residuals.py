@@ -18,8 +18,8 @@ from pymc_sdemem.analysis.checks.study import Study
 from pymc_sdemem.analysis.filters import WANTED_VARIANCE, worst_variance
 from pymc_sdemem.analysis.grids import fitted_cohort
 from pymc_sdemem.data.records import take_records
-from pymc_sdemem.kernels.forecasts import Forecaster
-from pymc_sdemem.kernels.problem import MAX_PARTICLES, Settings
+from pymc_sdemem.filters.forecasts import Forecaster
+from pymc_sdemem.filters.problem import MAX_PARTICLES, Settings
 
 #: The counts that ``particles="auto"`` tries, and the Monte Carlo errors that it wants and bears.
 PARTICLE_COUNTS, WANTED_ERROR, MOST_ERROR = (256, 1024, 4096), 0.07, 0.2

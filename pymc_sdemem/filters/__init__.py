@@ -1,0 +1,1 @@
+"""The Kalman and particle filters, their guide, and the control of their time steps."""

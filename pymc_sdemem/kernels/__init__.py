@@ -1,1 +1,0 @@
-"""The particle filter: proposals, resampling and smoothing. Nothing here imports PyMC."""

@@ -1,0 +1,1 @@
+"""One subject's dynamics, and how its state crosses the time between two records."""

@@ -1,0 +1,1 @@
+"""Doses that depend on parameters, and steady states."""

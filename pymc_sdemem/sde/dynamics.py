@@ -1,0 +1,302 @@
+"""One subject's model, as the kernels see it."""
+
+import hashlib
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_sdemem.native.external import External
+from pymc_sdemem.sde.grid import SchemeName
+from pymc_sdemem.sde.program import CHOICES, LEAVES, Program
+
+#: How a value depends on the state, or on time.
+CONSTANT, AFFINE, NONLINEAR = range(3)
+
+
+def _degrees(program: Program, leaf: str, covariates: tuple[int, ...] = ()) -> list[int]:
+    """Tell how each instruction depends on a leaf, in which some covariates are affine.
+
+    What is not plainly affine is `NONLINEAR`.
+    """
+    degrees: list[int] = []
+    for name, *operands in program.instructions:
+        own = [] if name in LEAVES else [degrees[i] for i in operands]
+        if name == "multiply":
+            degree = min(sum(own), NONLINEAR)
+        elif name in ("add", "subtract", "positive_zero") or (name, own[1:]) == (
+            "divide",
+            [CONSTANT],
+        ):
+            degree = max(own)
+        elif name in CHOICES and own[0] == CONSTANT:
+            degree = max(own[1:])
+        else:
+            is_leaf = name == leaf or (name == "covariates" and operands[0] in covariates)
+            degree = AFFINE if is_leaf else NONLINEAR if any(own) else CONSTANT
+        degrees.append(degree)
+    return degrees
+
+
+def state_degrees(program: Program) -> list[int]:
+    """Tell how each output depends on the state."""
+    degrees = _degrees(program, "state")
+    return [degrees[i] for i in program.outputs]
+
+
+def states_read(program: Program, states: int) -> np.ndarray:
+    """Tell, by output and state, whether the one is computed from the other."""
+    reads = np.zeros((len(program.instructions), states), bool)
+    for own, (name, *operands) in zip(reads, program.instructions, strict=True):
+        if name == "state":
+            own[operands] = True
+        elif name not in LEAVES:
+            own[:] = reads[operands].any(0)
+    return reads[list(program.outputs)]
+
+
+class Start(NamedTuple):
+    """A random initial state; see `start`.
+
+    Attributes
+    ----------
+    program
+        Reads a coordinate for each of `latents` as its state. It gives the `components` of the
+        initial state, and then the log density of each `fitted` coordinate. The other coordinates
+        are standard normal.
+    has_choice
+        Whether a coordinate chooses among the components of a mixture.
+    """
+
+    program: Program
+    components: tuple[int, ...]
+    latents: int
+    fitted: tuple[int, ...]
+    has_choice: bool
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the initial state is affine in standard normals."""
+        return not self.fitted and NONLINEAR not in state_degrees(self.program)
+
+
+class Dosing(NamedTuple):
+    """How the model changes doses; see `regimen`.
+
+    For each of `states`, the program gives the lag, the fraction, the rate and the duration.
+    `has_rate` and `has_duration` list the states for which the last two mean anything.
+    """
+
+    program: Program
+    states: tuple[int, ...]
+    has_rate: tuple[int, ...]
+    has_duration: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """One subject's model. The last `states` parameters are the initial state, where it is fixed.
+
+    Attributes
+    ----------
+    sde
+        The drift, then row by row the diffusion matrix or, if `has_covariance`, its square.
+    log_density
+        The log density of each channel's observation.
+    gaussian
+        For each channel, the residual and the variance of a Gaussian approximation, and a constant
+        that is zero if the density is normal in that residual. Proposals use the approximation
+        wherever it is finite; weights never do.
+    accumulators
+        The states that return to zero after each observation time.
+    onset
+        The parameter before which the state stands still, if there is one.
+    scheme, is_ragged
+        What the kernels need to know of the `Grid` when they are compiled.
+    has_boluses, has_infusions
+        Whether the records may have any. If not, the kernels do not look.
+    has_tad
+        Whether the last covariate is the time after dose.
+    ramps
+        The covariates that `sde` reads and that change between records.
+    scheduled
+        The states whose doses the kernels place in time themselves. If there are any, the table's
+        boluses and infusions do not count.
+    has_resets, steady_states
+        Whether the records have resets, and which kinds of steady state they have.
+    x0_row
+        The first parameter of the state to which a reset returns, if it is not the initial one.
+    """
+
+    states: int
+    noises: int
+    params: int
+    covariates: int
+    channels: int
+    sde: Program
+    log_density: Program
+    gaussian: Program
+    _: KW_ONLY
+    has_covariance: bool = False
+    start: Start | None = None
+    accumulators: tuple[int, ...] = ()
+    onset: int | None = None
+    scheme: SchemeName = "euler"
+    is_ragged: bool = False
+    has_boluses: bool = True
+    has_infusions: bool = True
+    dosing: Dosing | None = None
+    has_tad: bool = False
+    ramps: tuple[int, ...] = ()
+    scheduled: tuple[int, ...] = ()
+    has_resets: bool = False
+    steady_states: tuple[int, ...] = ()
+    x0_row: int | None = None
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the model's content."""
+        return hashlib.sha256(repr(self).encode()).hexdigest()
+
+    @cached_property
+    def kernel_key(self) -> tuple[Any, ...]:
+        """What tells apart the kernels of different models in one process."""
+        return self.digest, *(symbol for program in self.programs for symbol in program.callbacks())
+
+    @property
+    def programs(self) -> list[Program]:
+        """All of the model's programs."""
+        others = [each.program for each in (self.start, self.dosing) if each]
+        return [self.sde, self.log_density, self.gaussian, *others]
+
+    @cached_property
+    def _form_degrees(self) -> list[int]:
+        return state_degrees(self.gaussian)
+
+    def is_gaussian(self, channel: int) -> bool:
+        """Tell whether a channel's error is normal, with a variance that is free of the state."""
+        is_normal = self.gaussian.is_zero(3 * channel + 2)
+        return is_normal and self._form_degrees[3 * channel + 1] == CONSTANT
+
+    def is_linear(self, channel: int) -> bool:
+        """Tell whether a channel's residual is affine in the state."""
+        return self._form_degrees[3 * channel] != NONLINEAR
+
+    def is_curved(self, channel: int) -> bool:
+        """Tell whether a channel's residual is nonlinear, with a variance free of the state."""
+        return not self.is_linear(channel) and self._form_degrees[3 * channel + 1] == CONSTANT
+
+    @property
+    def has_all_forms(self) -> bool:
+        """Whether every channel has a residual that involves the state."""
+        return CONSTANT not in self._form_degrees[::3]
+
+    @cached_property
+    def has_exact_forms(self) -> bool:
+        """Whether the linearised Gaussian forms are the observations' own densities."""
+        return all(self.is_gaussian(i) and self.is_linear(i) for i in range(self.channels))
+
+    @cached_property
+    def has_linear_sde(self) -> bool:
+        """Whether the drift is affine in the state, and the diffusion free of it."""
+        return NONLINEAR not in state_degrees(self.sde) and self.has_additive_noise
+
+    @cached_property
+    def has_additive_noise(self) -> bool:
+        """Whether the diffusion is free of the state."""
+        return not any(state_degrees(self.sde)[self.states :])
+
+    @cached_property
+    def is_linear_gaussian(self) -> bool:
+        """Whether the Kalman filter gives the likelihood itself."""
+        # Such a call is left where lowering gave wrong values, and the forms are lowered unchecked.
+        steps = zip(self.log_density.instructions, _degrees(self.log_density, "state"), strict=True)
+        if any(degree and isinstance(name, External) for (name, *_), degree in steps):
+            return False
+        pairs = zip(self._form_degrees[::3], state_degrees(self.log_density), strict=True)
+        has_forms = self.has_exact_forms and all(form or not density for form, density in pairs)
+        return has_forms and self.has_linear_sde and (not self.start or self.start.is_normal)
+
+    @property
+    def varies_in_time(self) -> bool:
+        """Whether the SDE's coefficients can change between records."""
+        return bool(self.sde.reads("time") or self.ramps)
+
+    @property
+    def has_exact_transitions(self) -> bool:
+        """Whether the SDE is linear, with coefficients that change only at records."""
+        return self.has_linear_sde and not self.varies_in_time
+
+    @cached_property
+    def switches(self) -> Program:
+        """Both sides of each comparison in the SDE that flips once, at a time free of the state."""
+        in_state, in_time = _degrees(self.sde, "state"), _degrees(self.sde, "time", self.ramps)
+        sides = [
+            side
+            for i, (name, *operands) in enumerate(self.sde.instructions)
+            if name in ("less", "less_equal") and in_state[i] == CONSTANT
+            if max(in_time[j] for j in operands) == AFFINE
+            for side in operands
+        ]
+        return self.sde.with_outputs(sides)
+
+    @property
+    def extra_steps(self) -> int:
+        """The steps that each interval has beyond its grid's, since a switch splits one."""
+        return len(self.switches.outputs) // 2 if self.scheme == "linearised" else 0
+
+    @cached_property
+    def _links(self) -> np.ndarray:
+        return states_read(self.sde, self.states)[: self.states] | np.eye(self.states, dtype=bool)
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """Whether state ``j`` can affect state ``i`` through the drift, by ``[i, j]``."""
+        return np.linalg.matrix_power(self._links, self.states)
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the drift links any two states, so that solving it takes a matrix exponential."""
+        return bool(self.influence.sum() > self.states)
+
+    @cached_property
+    def longest_chain(self) -> int:
+        """The most links of the drift that an influence needs, by its shortest way."""
+        reached, length = self._links, 1
+        while (reached != self.influence).any():
+            reached, length = reached @ self._links, length + 1
+        return length
+
+    @property
+    def has_plain_steps(self) -> bool:
+        """Whether each step is one of Euler's, whose noise is that of the SDE itself."""
+        return self.scheme == "euler" and not self.scheduled
+
+    @cached_property
+    def step_noises(self) -> int:
+        """The standard normals that drive one step."""
+        return self.noises if self.has_plain_steps else len(self.noisy_states())
+
+    def split(self, outputs: list[Any]) -> tuple[list[Any], list[list[Any]]]:
+        """Split the outputs of `sde` into the drift and the rows of the matrix."""
+        d, k = self.states, self.states if self.has_covariance else self.noises
+        return outputs[:d], [outputs[d + i * k : d + (i + 1) * k] for i in range(d)]
+
+    def states_with_own_noise(self) -> list[int]:
+        """List the states whose row of the diffusion is not zero."""
+        _, rows = self.split(list(range(len(self.sde.outputs))))
+        return [i for i, row in enumerate(rows) if not all(map(self.sde.is_zero, row))]
+
+    def noisy_states(self) -> list[int]:
+        """List the states that get noise within one step."""
+        own = self.states_with_own_noise()
+        reached = np.flatnonzero(self.influence[:, own].any(1)).tolist()
+        return own if self.has_plain_steps else reached
+
+    def path_params(self) -> set[int]:
+        """Return the parameters on which the latent path depends."""
+        found = self.sde.reads("params") | set(range(self.params - self.states, self.params))
+        found |= self.start.program.reads("params") if self.start else set()
+        found |= self.dosing.program.reads("params") if self.dosing else set()
+        return found if self.onset is None else found | {self.onset}
