@@ -25,6 +25,7 @@ from pymc_sdemem.model.arguments import Shared
 from pymc_sdemem.model.likelihood import SDEMEMLikelihood
 from pymc_sdemem.runs import CheckpointError, sample
 from pymc_sdemem.steps import CWPM, IAPM, MPM, PMMH, ParticleGibbs
+from pymc_sdemem.tracing.boundaries import Absorbing, Reflecting
 from pymc_sdemem.tracing.coefficients import Covariance
 from pymc_sdemem.tracing.dosing import Dose
 
@@ -38,11 +39,13 @@ __all__ = [
     "IAPM",
     "MPM",
     "PMMH",
+    "Absorbing",
     "CheckpointError",
     "Covariance",
     "Dose",
     "Panel",
     "ParticleGibbs",
+    "Reflecting",
     "SDEMEMLikelihood",
     "Shared",
     "check_substeps",

@@ -204,9 +204,9 @@ class Sampler(ABC):
 
     @property
     def is_exact(self) -> bool:
-        """Whether the model is linear and Gaussian, and its filter left to choose: Kalman's."""
+        """Whether the Kalman filter gives the model's likelihood, and the filter is left to choose."""
         is_free = not (self.options.proposal or self.options.particles)
-        return is_free and all(each.dynamics.is_linear_gaussian for each in self.target.problems)
+        return is_free and all(each.dynamics.has_exact_kalman for each in self.target.problems)
 
     @property
     def filter_kinds(self) -> tuple[bool, ...]:

@@ -24,15 +24,19 @@ from pymc_sdemem.data.records import (
 )
 from pymc_sdemem.filters.factory import make_filter
 from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.grid_choice import steps_for, survey
 from pymc_sdemem.filters.problem import Problem
 from pymc_sdemem.filters.smoothing import Requests, interpolate_paths
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.onset import starting_at
-from pymc_sdemem.model.simulation import Simulator
+from pymc_sdemem.model.simulation import Simulator, as_reported
 from pymc_sdemem.model.variable import cohort_of
 from pymc_sdemem.sde.grid import Grid
+from pymc_sdemem.sde.stepping import ODE_TOLERANCE, has_normal_steps
 
 GRID_POINTS = 101
+#: A path has at least this share of a simulation's steps, up to so many, and this tolerance.
+PATH_SHARE, MOST_STEPS, PATH_TOLERANCE = 1 / 4, 256, 1e-4
 #: Conditional filters for each path: the least, more for each unit of variance, and the most.
 LEAST_SWEEPS, SWEEPS_BY_VARIANCE, MOST_SWEEPS = 3, 20, 100
 
@@ -68,6 +72,19 @@ def _split_grid(cohort: Cohort, records: Records, is_old: np.ndarray) -> Grid:
     with np.errstate(all="ignore"):
         shares = (np.array([records.time - gaps(records), records.time]) - begin) / lengths[rows]
     return cohort.grid.pieces(rows, *np.where(lengths[rows] > 0, shares.clip(0, 1), [[0], [1]]))
+
+
+def _for_paths(problem: Problem, matrices: list[np.ndarray]) -> Grid:
+    """Refine a fit's grid, which only has to be right about what the data can see."""
+    grid, dynamics = problem.grid, problem.dynamics
+    if grid.scheme != "adaptive":
+        return grid
+    tolerance = PATH_TOLERANCE if dynamics.noises else ODE_TOLERANCE
+    grid = grid._replace(tolerance=min(grid.tolerance, tolerance))
+    if has_normal_steps(dynamics):
+        return grid
+    wanted = steps_for(problem, PATH_SHARE * survey(problem.on(grid), matrices).steps, MOST_STEPS)
+    return grid._replace(steps=np.maximum(grid.steps, wanted))
 
 
 class PathSampler:
@@ -109,6 +126,7 @@ class PathSampler:
             grid = cohort.grid_for(past)
         else:
             grid = _split_grid(cohort, past, is_old[self.smoothed])
+        self._past = past
         self._make_filter(cohort.problem_for(past, grid), posterior, options)
         previous, wanted = self.before[self.is_between], times[np.nonzero(self.is_between)[1]]
         self._previous, self._wanted, self._steps = previous, wanted, grid.steps[previous + 1]
@@ -122,6 +140,7 @@ class PathSampler:
 
     def _make_filter(self, problem: Problem, posterior: Posterior, options: dict[str, Any]) -> None:
         trials = [self.params_at(point)[0] for point in posterior.some_points(4)]
+        problem = self._problem = problem.on(_for_paths(problem, trials))
         settings = choose_settings(problem, trials, **options)
         variance = worst_variance(problem, settings, trials, self.rng)
         self.sweeps = int(min(LEAST_SWEEPS + SWEEPS_BY_VARIANCE * variance, MOST_SWEEPS))
@@ -151,7 +170,9 @@ class PathSampler:
         for _ in range(self.sweeps):
             is_lost = run_afresh(filter, params, self.rng)[0] == -np.inf
         path = np.empty((len(self.smoothed), filter.path_state.shape[1]))
-        path[self.smoothed] = filter.path_state
+        path[self.smoothed] = as_reported(
+            self._problem.dynamics, self._past, params, filter.path_state
+        )
         if self.simulator:
             restarted = np.vstack([params, path[self.last].T])
             path[self.simulated] = self.simulator.states(restarted, self.rng)

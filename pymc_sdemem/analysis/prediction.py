@@ -153,7 +153,7 @@ def predict(
     design = Design(model, rv, data, like or {}, t0)
     cohort, data, records = design.cohort, design.panel, design.records
     params_at = Parameters(model, rv, design, new_subjects, rng)
-    simulator = Simulator(on_recorded_grid(cohort, rv.name, posterior) or cohort, records, data)
+    simulator = Simulator(on_recorded_grid(cohort, rv.name, posterior), records, data)
     dynamics = cohort.trace.dynamics
     rows = np.flatnonzero(records.row >= 0)[np.argsort(records.row[records.row >= 0])]
     states, observed = (

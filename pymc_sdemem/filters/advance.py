@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from pymc_sdemem.filters.defence import Mixture
-from pymc_sdemem.filters.proposals import PROPOSALS, twist
+from pymc_sdemem.filters.defence import Mixture, doubt_near_limits
+from pymc_sdemem.filters.proposals import PROPOSALS, aim
 from pymc_sdemem.native import matrices as mx
 from pymc_sdemem.native.matrices import Vector
 from pymc_sdemem.native.packing import Layout, read, take, where, write
@@ -40,9 +40,7 @@ def normals_kernel(width: int, is_ragged: bool) -> Kernel:
 
         needed = fields.normals.shape[0]
         if is_ragged:
-            steps = fields.step_counts.gather(0, table_row(kernel, lane)).largest()
-            steps += kernel.is_first_record() * (fields.substeps - steps)
-            needed = steps * needed / fields.substeps
+            needed = fields.normal_counts.gather(0, table_row(kernel, lane)).largest()
         # A processor overlaps the rounds of two short loops better than those of a long one.
         for body in draw, transform:
             kernel.repeat((needed + 1) / 2, body, [])
@@ -75,7 +73,8 @@ def advance_kernel(
         unguided = fields.pinned[lane] > 0 if keep_path else False
         if defends:
             least = fields.defensive_intervals / fields.length[lane].to_float()
-            mixture = Mixture(proposal.doubt, least, fields.choice[lane])
+            doubt = proposal.doubt + doubt_near_limits(interval, start)
+            mixture = Mixture(doubt, least, fields.choice[lane])
             unguided = mixture.follows_model | unguided
 
         def take_step(index: Value, carried: Vector) -> Vector:
@@ -83,10 +82,11 @@ def advance_kernel(
             state, memory = rest[:d], rest[d:]
             step = scheme.step(state, index)
             information, memory = proposal.expect(step, memory)
-            twisted = twist(information, step.noise)
+            twisted = aim(information, step)
             given = [fields.normals[index * k + j, lane] for j in range(k)]
-            w = where(unguided, given, twisted.driving_noise(given))
-            z = where(unguided, twisted.normals(given), given)
+            own, plain = given[: len(twisted.shift)], given[len(twisted.shift) :]
+            w = [*where(unguided, own, twisted.driving_noise(own)), *plain]
+            z = [*where(unguided, twisted.normals(own), own), *plain]
             if keep_path:
                 for j, normal in enumerate(where(fields.pinned[lane] > 0, z, given)):
                     fields.normals[index * k + j, lane] = normal
@@ -94,12 +94,12 @@ def advance_kernel(
             if information is not None:
                 squares += mx.dot(z, z) - mx.dot(w, w)
                 volume, exponent = _rescale(math.prod(twisted.inverse_diagonal) * volume, exponent)
-            state = mx.add(step.mean, mx.apply(step.noise, w))
+            state = step.end(w)
             return interval.if_stepped(index, [squares, volume, exponent, *state, *memory], carried)
 
         carried = [0.0, 1.0, 0.0, *start, *proposal.memory]
         squares, volume, exponent, *moved = kernel.repeat(interval.substeps, take_step, carried)
-        state = mx.add(interval.if_moved(moved[:d], start), interval.bolus)
+        state = interval.dosed(interval.if_moved(moved[:d], start))
         ratio = select(interval.moves, 0.5 * squares + log(volume) + math.log(2) * exponent, 0.0)
         if defends:
             ratio = mixture.log_ratio(ratio)
@@ -139,16 +139,11 @@ def _rescale(product: Value, exponent: Any) -> tuple[Value, Value]:
 
 def count_coefficients(dynamics: Dynamics) -> int:
     """Count the numbers that `coefficients_kernel` stores."""
-    return dynamics.states * (1 + dynamics.step_noises + dynamics.states * has_jacobian(dynamics))
-
-
-def has_jacobian(dynamics: Dynamics) -> bool:
-    """Tell whether the choice of a grid needs each step's Jacobian; see `step_errors`."""
-    return dynamics.scheme == "linearised" and mx.is_large(dynamics.states)
+    return dynamics.states * (1 + dynamics.step_noises)
 
 
 def coefficients_kernel(dynamics: Dynamics, width: int) -> Kernel:
-    """Store the mean, the noise matrix and any Jacobian of the step `Lanes.substep`.
+    """Store the mean and the noise matrix of the step `Lanes.substep`.
 
     Each state is left as that step starts from it.
     """
@@ -156,15 +151,14 @@ def coefficients_kernel(dynamics: Dynamics, width: int) -> Kernel:
     fields = kernel.fields
 
     def listed(step: Step) -> Vector:
-        jacobian = Layout.dense(d, d).pack(step.jacobian) if has_jacobian(dynamics) else []
-        return [*step.mean, *Layout.dense(d, k).pack(step.noise), *jacobian]
+        return [*step.mean, *Layout.dense(d, k).pack(step.noise)]
 
     def block(lane: Value) -> None:
         interval, state = Interval(kernel, dynamics, lane), take(read(fields.state, lane), d)
         state = where(fields.substep > 0, state, interval.entered(state))
         scheme = scheme_for(interval, takes_first_step=fields.substep.equals(0))
         step = scheme.step(state, fields.substep)
-        still = listed(Step(step.number, state, state, [[0.0] * k] * d, mx.diagonal(d, 1.0)))
+        still = listed(Step(step.number, state, state, [[0.0] * k] * d))
         moved = interval.if_stepped(fields.substep, listed(step), still)
         write(fields.coefficients, interval.if_moved(moved, still), lane)
         write(fields.state, state, lane)

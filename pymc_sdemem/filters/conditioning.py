@@ -38,10 +38,21 @@ MOST_STEPS, LEAST_GAIN = 12, 1e-4
 
 
 class Belief(NamedTuple):
-    """A Gaussian distribution of the state."""
+    """A Gaussian distribution of the state.
+
+    What is still unknown of a random start is kept apart, as a factor ``start`` whose square adds
+    to the covariance. A vague start then does not round away the digits of precise data.
+    """
 
     mean: Vector
     covariance: Matrix
+    start: Matrix | None = None
+
+    def joined(self) -> "Belief":
+        """Return the belief with one covariance."""
+        if self.start is None:
+            return self
+        return Belief(self.mean, mx.add_matrices(self.covariance, mx.gram(self.start)))
 
 
 class Conditioned(NamedTuple):
@@ -63,6 +74,10 @@ class _Line:
         self.residual, self.gradient, self.precision = measurement
         self.direction = mx.apply(belief.covariance, self.gradient)
         self.variance = mx.dot(self.gradient, self.direction)
+        if belief.start is not None:
+            loading = mx.apply(mx.transpose(belief.start), self.gradient)
+            self.direction = mx.add(self.direction, mx.apply(belief.start, loading))
+            self.variance += mx.dot(loading, loading)
 
     def shrinkage(self, trust: Any) -> Any:
         """Return the share of the variance, and of the residual, that conditioning leaves."""
@@ -171,9 +186,34 @@ def condition(
         loglik = line.loglik(trust)
     else:
         trust, loglik, doubt, spread = _weigh_modes(line, bias)
-    gain = line.gain(trust)
-    covariance = mx.add_matrices(belief.covariance, mx.outer(line.direction), spread - gain)
-    return Conditioned(Belief(line.state(gain * line.residual), covariance), loglik, trust, doubt)
+    mean = line.state(line.gain(trust) * line.residual)
+    covariance, start = _narrowed(belief, line.gradient, trust * line.precision)
+    if not isinstance(spread, float):
+        covariance = mx.add_matrices(covariance, mx.outer(line.direction), spread)
+    return Conditioned(Belief(mean, covariance, start), loglik, trust, doubt)
+
+
+def _narrowed(belief: Belief, gradient: Vector, precision: Any) -> tuple[Matrix, Matrix | None]:
+    """Return a belief's covariance and start after a measurement.
+
+    The covariance is updated as if the start were known (de Jong, 1991), and the start's factor
+    by Potter's square-root formula, which loses half as many digits as its square would.
+    """
+    direction = mx.apply(belief.covariance, gradient)
+    gain = precision / (1.0 + precision * mx.dot(gradient, direction))
+    covariance = mx.add_matrices(belief.covariance, mx.outer(direction), -gain)
+    if belief.start is None:
+        return covariance, None
+    loading = mx.apply(mx.transpose(belief.start), gradient)
+    total = 1.0 + gain * mx.dot(loading, loading)
+    moved = mx.add(
+        [gain / sqrt(total) * x for x in direction],
+        mx.apply(belief.start, loading),
+        gain / (total + sqrt(total)),
+    )
+    return covariance, mx.add_matrices(
+        belief.start, mx.product(mx.transpose([moved]), [loading]), -1.0
+    )
 
 
 def _weigh_modes(line: _Line, bias: float) -> tuple[Any, Any, Any, Any]:

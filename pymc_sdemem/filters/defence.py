@@ -6,11 +6,15 @@ which is at most ``1 / share``. One uniform for each particle and record makes t
 part of the filter's noise.
 """
 
+from functools import reduce
 from typing import Any
 
+from pymc_sdemem.native.matrices import Vector
 from pymc_sdemem.native.simd import Value, select
 from pymc_sdemem.native.vector_math import absolute, exp, log, maximum
+from pymc_sdemem.sde.boundaries import nearness
 from pymc_sdemem.sde.dynamics import Dynamics
+from pymc_sdemem.sde.interval import Interval
 
 #: Without any doubt, a particle among many follows the model over this many of its intervals. The
 #: variance that this adds to an estimate thus does not grow with the length of the series.
@@ -18,6 +22,8 @@ DEFENSIVE_INTERVALS = 0.5
 LEAST_SHARE, MOST_SHARE = 1e-9, 0.9
 #: The share of the resampling probabilities that ignores the lookahead of an inexact guide.
 LOOKAHEAD_SHARE = 0.1
+#: The doubt where a path is sure to meet a limit. Half of a reflected law is its mirror image.
+DOUBT_AT_A_LIMIT = 0.5
 
 
 def needs_defence(dynamics: Dynamics, proposal: str, particles: int) -> bool:
@@ -25,9 +31,12 @@ def needs_defence(dynamics: Dynamics, proposal: str, particles: int) -> bool:
 
     It does where the observations are approximated. The guide approximates a nonlinear SDE as
     well, but has no measure of its doubt in that, so it defends only with particles to spare.
+    No proposal knows of a boundary, or of the end of a square root.
     """
     if proposal == "euler" or not dynamics.noises:
         return False
+    if dynamics.boundaries or any(each.kind in ("root", "clipped") for each in dynamics.shapes):
+        return True
     linearises_sde = proposal == "guided" and not dynamics.has_linear_sde
     return not dynamics.has_exact_forms or (linearises_sde and particles > 1)
 
@@ -38,6 +47,13 @@ def start_needs_defence(dynamics: Dynamics, proposal: str) -> bool:
         return False
     is_guide_exact = dynamics.has_linear_sde or proposal != "guided"
     return not (dynamics.start.is_normal and dynamics.has_exact_forms and is_guide_exact)
+
+
+def doubt_near_limits(interval: Interval, state: Vector) -> Any:
+    """Guess the share of the right paths that meet a limit, which no proposal foresees."""
+    chances = nearness(interval.holding(state), state, 0.0, interval.gap)
+    doubt = interval.lanes(DOUBT_AT_A_LIMIT * reduce(maximum, chances.values(), 0.0))
+    return select(doubt > 0.0, doubt, 0.0) if chances else 0.0
 
 
 def defensive_intervals(particles: int) -> float:

@@ -24,13 +24,15 @@ from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.native.simd import Kernel
 from pymc_sdemem.native.threads import ThreadPool
 from pymc_sdemem.sde.dosing import regimen
+from pymc_sdemem.sde.dynamics import Dynamics
 from pymc_sdemem.sde.lanes import Lanes
 from pymc_sdemem.sde.simulation import simulation_kernel
 
 #: A tape has room for this many passes of each loop within a step, up to a limit in doubles. Most
 #: of it is never touched.
 TAPE_PASSES, LONGEST_TAPE = 256, 2**27
-#: It has that room for so many pieces of each step, where doses are scheduled.
+#: It has that room for so many pieces of each step, where doses are scheduled, and for its
+#: square where the scheme adapts.
 PIECES_ON_TAPE = 16
 
 _LOADED: dict[Any, "Loaded"] = {}
@@ -61,6 +63,12 @@ def make_noise(units: int) -> Noise:
     """Make noise that comes from keys alone."""
     nowhere = np.full(units, -1)
     return Noise(key=np.zeros(units), source=nowhere, target=nowhere.copy(), keep=np.ones(units))
+
+
+def _has_normal_density(dynamics: Dynamics) -> bool:
+    """Tell whether a step is normal with full rank, as backward sampling needs."""
+    is_full = len(dynamics.noisy_states()) == dynamics.states == dynamics.step_noises
+    return is_full and not (dynamics.shapes or dynamics.boundaries)
 
 
 def _kernels(problem: Problem, settings: Settings) -> dict[str, Loaded]:
@@ -108,13 +116,15 @@ def _kernels(problem: Problem, settings: Settings) -> dict[str, Loaded]:
         calls["retrace"] = guide.retrace_kernel, dynamics, narrow
         calls["backward_again"] = guide.backward_kernel, dynamics, narrow, True
     if settings.paths and settings.method == PARTICLES:
-        calls["coefficients"] = advance.coefficients_kernel, dynamics, 4
+        if dynamics.has_plain_steps or _has_normal_density(dynamics):
+            calls["coefficients"] = advance.coefficients_kernel, dynamics, 4
         calls["density"] = advance.density_kernel, dynamics, 4
     return {name: load_kernel(*call) for name, call in calls.items()}
 
 
 def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = None) -> Filter:
     """Build a filter. Set its `params` and `noise.key`, then pass it to `run_filter`."""
+    settings = settings.for_model(problem.dynamics)
     check_memory(problem, settings)
     dynamics, subjects, records = problem.dynamics, len(problem.start) - 1, problem.start[-1]
     count, per_tile = settings.particles, count_tile_systems(problem, settings)
@@ -136,7 +146,8 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
         lookahead_share=defence.LOOKAHEAD_SHARE * (defends and is_guided),
         multinomial=settings.paths,
         sort_state=noisy[0] if noisy else 0,
-        backward_sampling=len(noisy) == dynamics.states == dynamics.step_noises,
+        logged=[i for i, _ in dynamics.logged],
+        backward_sampling=_has_normal_density(dynamics),
         start=problem.start,
         by_length=(by_length := np.argsort(-np.diff(problem.start), kind="stable")),
         order=by_length.copy(),
@@ -163,6 +174,27 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
     return filter
 
 
+def keep_states(filter: Filter, problem: Problem) -> None:
+    """Make a filter keep its particles, and draw a path of states by tracing their ancestors."""
+    longest, states = int(np.diff(problem.start).max()), problem.dynamics.states
+    for tile in filter.tiles:
+        shape = longest, len(tile.log_weight)
+        tile.past_state = np.zeros((longest, states, shape[1]))
+        tile.past_log_weight, tile.past_parent = np.zeros(shape), np.zeros(shape, int)
+    filter.draw_path, filter.backward_sampling = True, False
+    filter.path_state = np.zeros((problem.start[-1], states))
+    filter.path_noise = np.zeros((problem.start[-1], 0))
+
+
+def share_noise(filter: Filter, problem: Problem, finer: Problem) -> None:
+    """Make a filter follow the Brownian motion that one on a finer grid has for the same keys."""
+    filter.finer_steps, counts = finer.steps, finer.steps * problem.dynamics.step_noises
+    counts[problem.start[:-1]] = height = _round_up(finer.normals, 2)
+    for tile in filter.tiles:
+        tile.particles.normals = _aligned(height, tile.particles.normals.shape[1])
+        tile.particles.normal_counts = np.r_[counts, 0.0]
+
+
 def _aligned(*shape: int) -> np.ndarray:
     """Allocate zeros that start on a cache line."""
     size = int(np.prod(shape))
@@ -176,6 +208,7 @@ def _add_shadows(problem: Problem, tile: Tile, frames: int) -> None:
         setattr(lanes, shadow, _aligned(*getattr(lanes, name).shape))
     passes = TAPE_PASSES * problem.substeps * (d * d if is_large(d) else 1)
     passes *= PIECES_ON_TAPE if problem.dynamics.scheduled else 1
+    passes *= PIECES_ON_TAPE**2 if problem.grid.scheme == "adaptive" else 1
     lanes.tape = _aligned(min(2 * passes * (frames + 1), LONGEST_TAPE))
     tile.past_belief = _aligned(int(np.diff(problem.start).max()), *lanes.belief.shape)
 
@@ -191,13 +224,18 @@ def _make_tile(problem: Problem, settings: Settings, scratch: int) -> Tile:
     narrow, wide = (_round_up(n, choose_width(dynamics, n)) for n in (per_tile, per_tile * count))
     guided, past = longest * (settings.proposal == "guided"), longest * settings.paths
     normals = _round_up(problem.normals, 2)
+    counts = problem.steps * dynamics.step_noises
+    counts[problem.start[:-1]] = normals
+    latents = dynamics.start.latents if dynamics.start else 0
     shared = {
         "table": problem.table,
         "doses": problem.doses,
         "substeps": problem.substeps,
         "step_counts": np.r_[problem.steps, 1.0 + dynamics.extra_steps],
         "gradings": np.r_[problem.grid.grading, 1.0],
-        "longest_step": problem.resolution if settings.method == ADAPTIVE else 0.0,
+        "normal_counts": np.r_[counts, 0.0],
+        "tolerance": problem.grid.tolerance,
+        "longest_piece": problem.longest_piece,
         "weigh_path": settings.method != MEAN_PATH,
         "defensive_intervals": defence.defensive_intervals(count),
         "step_guide": _aligned(guided * problem.substeps, step_entries, narrow),
@@ -217,6 +255,7 @@ def _make_tile(problem: Problem, settings: Settings, scratch: int) -> Tile:
             "increment",
             "lookahead",
             "reach",
+            "effort",
         )
         heights = {
             "params": dynamics.params,
@@ -227,7 +266,7 @@ def _make_tile(problem: Problem, settings: Settings, scratch: int) -> Tile:
         return Lanes(**shared, **{name: _aligned(size) for name in vectors}, **arrays, **extra)
 
     return Tile(
-        systems=lanes(narrow, belief=_aligned(belief, narrow)),
+        systems=lanes(narrow, belief=_aligned(belief + d * latents, narrow)),
         particles=lanes(
             wide,
             system=np.minimum(np.arange(wide) // count, per_tile - 1),

@@ -24,6 +24,14 @@ from pymc_sdemem.filters.tiles import (
 from pymc_sdemem.native.random import new_keys
 from pymc_sdemem.native.routines import call, copy_into, helper, routine
 from pymc_sdemem.native.threads import share_out
+from pymc_sdemem.sde.lanes import Lanes
+
+
+@routine
+def _collect_effort(filter: Filter, lanes: Lanes, record: int, used: int) -> None:
+    for lane in range(used):
+        filter.effort[lanes.first_row[lane] + record] += lanes.effort[lane]
+        lanes.effort[lane] = 0.0
 
 
 @routine
@@ -35,6 +43,8 @@ def _run_kalman(filter: Filter, tile: Tile) -> None:
             copy_into(tile.past_belief[record], lanes.belief)
         call(filter.kalman, (lanes, record, active))
         if filter.method == KALMAN:
+            if filter.effort.size:
+                _collect_effort(filter, lanes, record, active)
             for system in range(active):
                 tile.total[system] += lanes.increment[system]
             if filter.running_loglik.size:
@@ -50,12 +60,6 @@ def _run_backward(filter: Filter, tile: Tile, kernel: int) -> None:
             lanes.belief[entry, lane] = 0.0
     for record in range(lanes.length[0] - 1, -1, -1):
         call(kernel, (lanes, record, count_active(tile, record, tile.count)))
-        if filter.curvature.size and record:
-            for system in range(count_active(tile, record, tile.count)):
-                row = lanes.first_row[system] + record
-                last_step = record * lanes.substeps + int(lanes.step_counts[row]) - 1
-                for entry in range(filter.curvature.shape[1]):
-                    filter.curvature[row, entry] = lanes.step_guide[last_step, entry, system]
 
 
 @helper
@@ -151,6 +155,8 @@ def _run_particles(filter: Filter, tile: Tile) -> None:
             _add_increments(filter, tile, active)
         call(filter.advance, (lanes, record, active * count))
         _add_increments(filter, tile, active)
+        if filter.effort.size:
+            _collect_effort(filter, lanes, record, active * count)
         if filter.conditional:
             _pin_states(filter, tile, record, active)
         if filter.draw_path:

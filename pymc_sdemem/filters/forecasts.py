@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.factory import keep_states, make_filter
 from pymc_sdemem.filters.filtering import run_filter
 from pymc_sdemem.filters.layout import Filter, Tile
 from pymc_sdemem.filters.problem import Problem, Settings
@@ -58,19 +58,14 @@ class Forecaster:
                 f"{size / 2**30:.1f} GiB, above the limit of {MAX_BYTES / 2**30:g} GiB. Use fewer "
                 "`particles`."
             )
+        self._dynamics = problem.dynamics
         self._aimed, self._blind = (
             make_filter(problem, Settings(name, particles, threshold=1.0))
             for name in (proposal, "euler")
         )
         for filter in self._aimed, self._blind:
-            filter.systems, tile = 1, filter.tiles[0]
-            shape = longest, len(tile.log_weight)
-            tile.past_state = np.zeros((longest, states, shape[1]))
-            tile.past_log_weight, tile.past_parent = np.zeros(shape), np.zeros(shape, int)
-        # A filter keeps its particles only on the way to a path, which here needs no noise.
-        self._aimed.draw_path, self._aimed.backward_sampling = True, False
-        self._aimed.path_state = np.zeros((problem.start[-1], states))
-        self._aimed.path_noise = np.zeros((problem.start[-1], 0))
+            filter.systems = 1
+            keep_states(filter, problem)
 
     def restart(self, params: np.ndarray, rng: np.random.Generator) -> None:
         """Take parameters by (parameter, subject), and new noise."""
@@ -80,7 +75,7 @@ class Forecaster:
     def forecast(self, subject: int) -> tuple[np.ndarray, np.ndarray]:
         """Return states by record, particle and component, and their log weights.
 
-        The arrays are overwritten by the next call.
+        The weights are overwritten by the next call.
         """
         aimed, blind = self._aimed, self._blind
         aimed.order[0] = blind.order[0] = subject
@@ -88,4 +83,5 @@ class Forecaster:
         _step_ahead(blind, aimed.tiles[0])
         tile, length = blind.tiles[0], aimed.start[subject + 1] - aimed.start[subject]
         states = tile.past_state[:length, :, : blind.particles].transpose(0, 2, 1)
+        states = self._dynamics.natural(states, blind.params[0, :, subject])
         return states, tile.past_log_weight[:length, : blind.particles]

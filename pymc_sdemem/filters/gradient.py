@@ -55,6 +55,10 @@ def run_reverse(filter: Filter, tile: Tile) -> None:
     if filter.start_gradient:
         call(filter.start_gradient, (lanes, 0, tile.count))
     else:
+        for i in filter.logged:
+            for system in range(tile.count):
+                value = lanes.params[len(slopes) - states + i, system]
+                lanes.belief_slopes[i, system] *= 1.0 / value if value != 0.0 else 0.0
         for i in range(states):
             for system in range(tile.count):
                 slopes[len(slopes) - states + i, system] += lanes.belief_slopes[i, system]

@@ -14,6 +14,7 @@ a lone outlier, and follows a jump that later observations confirm.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from pymc_sdemem.filters.conditioning import (
@@ -44,6 +45,27 @@ def entries(states: int, is_iterated: bool = False) -> tuple[int, int, int]:
     return belief, belief + states**2 + states * is_iterated, states + belief + 1
 
 
+def pack_belief(belief: Belief) -> Vector:
+    """List a belief."""
+    start = belief.start
+    factor = [] if start is None else Layout.dense(len(start), len(start[0])).pack(start)
+    return [*belief.mean, *pack(belief.covariance), *factor]
+
+
+def unpack_belief(dynamics: Dynamics, entries: Iterator[Any]) -> Belief:
+    """Read the Kalman filter's belief."""
+    d = dynamics.states
+    belief = Belief(take(entries, d), unpack(entries, d))
+    if not dynamics.start:
+        return belief
+    return belief._replace(start=Layout.dense(d, dynamics.start.latents).unpack(entries))
+
+
+def _carried(belief: Belief, mean: Vector, jacobian: Matrix) -> Belief:
+    start = None if belief.start is None else mx.product(jacobian, belief.start)
+    return Belief(mean, mx.gram(jacobian, belief.covariance), start)
+
+
 def kalman_kernel(
     dynamics: Dynamics, width: int, keep_path: bool, is_precise: bool, is_checked: bool = True
 ) -> Kernel:
@@ -55,32 +77,45 @@ def kalman_kernel(
         interval = Interval(kernel, dynamics, lane)
         scheme = scheme_for(interval, is_surrogate=not is_precise)
 
-        def predict(substep: Value, belief: Vector) -> Vector:
-            mean, noise, jacobian = scheme.linearised(belief[:d], substep)
+        def follow(substep: Value, state: Vector) -> Vector:
+            moved = interval.confined(scheme.linearised(state, substep).mean)
+            return interval.if_stepped(substep, moved, state)
+
+        def predict(substep: Value, packed: Vector) -> Vector:
+            belief = unpack_belief(dynamics, iter(packed))
+            mean, noise, jacobian = scheme.linearised(belief.mean, substep)
+            mean = interval.confined(mean)
             if keep_path:
                 linear = [*mean, *pack(noise), *Layout.dense(d, d).pack(jacobian)]
                 write(fields.step_guide, linear, kernel.record * fields.substeps + substep, lane)
-            covariance = mx.add_matrices(mx.gram(jacobian, unpack(iter(belief[d:]), d)), noise)
-            return interval.if_stepped(substep, [*mean, *pack(covariance)], belief)
+            belief = _carried(belief, mean, jacobian)
+            belief = belief._replace(covariance=mx.add_matrices(belief.covariance, noise))
+            return interval.if_stepped(substep, pack_belief(belief), packed)
 
-        stored = read(fields.belief, lane)
-        mean, covariance = interval.entered(take(stored, d)), unpack(stored, d)
-        if dynamics.accumulators or dynamics.has_resets:
-            covariance = mx.gram(mx.diagonal(d, interval.kept), covariance)
-        belief = [*mean, *pack(covariance)]
-        belief = interval.if_moved(
-            packing.repeat(kernel, interval.substeps, predict, belief), belief
-        )
-        predicted = Belief(mx.add(belief[:d], interval.bolus), unpack(iter(belief[d:]), d))
-        (mean, covariance), loglik = _update(interval, predicted)
-        write(fields.belief, [*mean, *pack(covariance)], lane)
+        if dynamics.is_deterministic:
+            state = interval.entered(take(read(fields.belief, lane), d))
+            state = interval.if_moved(kernel.repeat(interval.substeps, follow, state), state)
+            mean = interval.dosed(state)
+            loglik, variances = interval.lanes(sum(interval.log_densities(mean))), []
+            write(fields.belief, mean, lane)
+        else:
+            belief = unpack_belief(dynamics, read(fields.belief, lane))
+            if dynamics.accumulators or dynamics.has_resets:
+                belief = _carried(belief, belief.mean, mx.diagonal(d, interval.kept))
+            packed = pack_belief(belief._replace(mean=interval.entered(belief.mean)))
+            moved = packing.repeat(kernel, interval.substeps, predict, packed)
+            predicted = unpack_belief(dynamics, iter(interval.if_moved(moved, packed)))
+            predicted = predicted._replace(mean=interval.dosed(predicted.mean))
+            belief, loglik = _update(interval, predicted)
+            mean, variances = belief.mean, mx.diagonal_of(belief.covariance)
+            write(fields.belief, pack_belief(belief), lane)
         if keep_path:
             write(fields.record_guide, mean, kernel.record, lane)
-            write(fields.predictions, [*predicted.mean, *belief[d:]], kernel.record, lane)
+            write(fields.predictions, pack_belief(predicted.joined()), kernel.record, lane)
         else:
             is_sound = loglik < math.inf
-            if dynamics.is_linear_gaussian:  # As for particles, a hidden state must be defined.
-                is_sound &= is_finite(sum(mean) + sum(mx.diagonal_of(covariance)))
+            if dynamics.has_exact_kalman:  # As for particles, a hidden state must be defined.
+                is_sound &= is_finite(sum(mean) + sum(variances))
             fields.increment[lane] = select(is_sound, loglik, -math.inf) if is_checked else loglik
 
     return kernel.over_lanes(block)
@@ -120,6 +155,7 @@ def retrace_kernel(dynamics: Dynamics, width: int) -> Kernel:
             step = kernel.record * fields.substeps + substep
             information = Information.unpacked(read(fields.step_guide, step, lane), d)
             end, noise, jacobian = scheme.linearised(state, substep)
+            end = interval.confined(end)
             pull = _pull(noise, information.shifted(end))
             linear = [*end, *pack(noise), *Layout.dense(d, d).pack(jacobian), *pull]
             write(fields.step_guide, linear, step, lane)

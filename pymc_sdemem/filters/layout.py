@@ -82,6 +82,7 @@ class Filter(Struct):
     lookahead_share: float
     multinomial: bool
     sort_state: int
+    logged: Ints  # the components that are followed by their logarithm
     backward_sampling: bool
     start: Ints
     by_length: Ints  # subjects, longest first
@@ -105,6 +106,7 @@ class Filter(Struct):
     record_weights: Floats  # if not empty, the gradient is of the records' shares times these
     running_loglik: Floats  # by record, if not empty
     effective_share: Floats  # likewise; needs `running_loglik`
-    curvature: Floats2  # likewise: the guide's, for the state just before the record, packed
+    effort: Floats  # likewise: the sum of `Lanes.effort`, of the Kalman filter or the particles
+    finer_steps: Ints  # likewise: the steps of a grid whose normals are added up to give these
     path_noise: Floats2  # (record, normal): the noise that drives the path up to the record
     path_state: Floats2

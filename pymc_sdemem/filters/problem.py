@@ -1,6 +1,5 @@
 """What a filter is built from: a model with its data and steps, and the settings."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +8,15 @@ from pymc_sdemem.filters.layout import PARTICLES
 from pymc_sdemem.sde.dynamics import Dynamics
 from pymc_sdemem.sde.grid import Grid
 from pymc_sdemem.sde.lanes import Columns
+from pymc_sdemem.sde.ranges import is_bounded
+from pymc_sdemem.sde.schemes import on_scheme
 
 MAX_PARTICLES = 1_000_000
-MAX_SUBSTEPS = 100_000
 #: The most components of a state.
 MAX_STATES = 40
 #: Resample when the effective share of the particles falls below this.
 THRESHOLD = 0.6
-#: An SDE that involves time is looked at this often over the longest subject's records.
+#: A function of time that has no bounds is looked at this often over the longest subject's records.
 MOMENTS = 1000
 
 
@@ -28,12 +28,13 @@ class Problem(NamedTuple):
     start: np.ndarray
     grid: Grid
     doses: np.ndarray = np.zeros((1, 0))
+    resolution: float = np.inf
 
     def on(self, grid: Grid) -> "Problem":
         """Return the problem on a grid."""
         dynamics = self.dynamics
         if (dynamics.scheme, dynamics.is_ragged) != (grid.scheme, grid.is_ragged):
-            dynamics = replace(dynamics, scheme=grid.scheme, is_ragged=grid.is_ragged)
+            dynamics = on_scheme(dynamics, grid.scheme, grid.is_ragged)
         return self._replace(dynamics=dynamics, grid=grid)
 
     @property
@@ -42,12 +43,20 @@ class Problem(NamedTuple):
         return self.grid.steps + self.dynamics.extra_steps
 
     @property
-    def resolution(self) -> float:
-        """The shortest event in time that is sure to be noticed, unless it is a plain switch."""
-        span = np.add.reduceat(
-            self.table[:-1, Columns.of(self.dynamics).gap], self.start[:-1]
-        ).max()
-        return float(span) / MOMENTS if self.dynamics.varies_in_time and span else np.inf
+    def gaps(self) -> np.ndarray:
+        """The length of the interval up to each record, which is infinite after a free `t0`."""
+        columns = Columns.of(self.dynamics)
+        return np.where(
+            self.table[:-1, columns.begin] > -np.inf, self.table[:-1, columns.gap], np.inf
+        )
+
+    @property
+    def longest_piece(self) -> float:
+        """The longest time that the adaptive scheme may cross at once."""
+        if is_bounded(self.dynamics.sde, self.dynamics.clocks) or self.resolution < np.inf:
+            return self.resolution
+        span = np.add.reduceat(np.nan_to_num(self.gaps, posinf=0.0), self.start[:-1]).max()
+        return float(span) / MOMENTS or np.inf
 
     @property
     def substeps(self) -> int:
@@ -78,3 +87,7 @@ class Settings(NamedTuple):
     has_gradient: bool = False
     passes: int = 1
     may_defend: bool = True
+
+    def for_model(self, dynamics: Dynamics) -> "Settings":
+        """Leave out the proposal if there is nothing for it to steer."""
+        return self._replace(proposal="euler", passes=1) if dynamics.is_deterministic else self

@@ -1,6 +1,6 @@
 """Proposals for one step.
 
-The model's step is ``mean + noise @ w`` with standard normal ``w``. A proposal only says what it
+The model's step is a function of standard normals ``w``. A proposal only says what it
 expects of the data as a Gaussian function of the step's end point. `twist` then draws ``w`` given
 that function and returns the exact density ratio. Working with ``w`` lets components have no
 noise, and keeps every proposal unbiased however poor its expectation is. Where that expectation
@@ -172,3 +172,14 @@ def twist(information: Information | None, noise: Matrix) -> Twist:
     rows = mx.entrywise(partial(select, usable), factor, identity.factor)
     inverse = where(usable, inverse, identity.inverse_diagonal)
     return Twist(rows, inverse, where(usable, shift, identity.shift))
+
+
+def aim(information: Information | None, step: Step) -> Twist:
+    """Do as `twist` does for a step. One with a shape is linearised where it is aimed."""
+    twisted = twist(information, step.noise)
+    if information is None or not (step.shaped and step.shaped.laws):
+        return twisted
+    deviation = mx.apply(step.noise, twisted.driving_noise([0.0] * len(twisted.shift)))
+    offsets, slopes = step.shaped.tangent(deviation)
+    noise = mx.product(mx.diagonal(len(slopes), slopes), step.noise)
+    return twist(information.shifted(offsets), noise)

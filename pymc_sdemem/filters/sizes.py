@@ -29,6 +29,8 @@ def choose_width(dynamics: Dynamics, lanes: int) -> int:
     would only run out of registers.
     """
     has_exponential = dynamics.scheme != "euler" and dynamics.is_coupled
+    if dynamics.scheme == "adaptive" and (dynamics.is_ode or not is_large(dynamics.states)):
+        return 4 if lanes <= 4 else 8  # Each vector waits for its slowest lane.
     if lanes <= 4 or has_exponential or dynamics.scheduled or is_large(dynamics.states):
         return 4
     return 8 if lanes <= 8 else 16
@@ -56,13 +58,18 @@ def is_start_defended(problem: Problem, settings: Settings) -> bool:
 
 def count_work(problem: Problem, settings: Settings) -> float:
     """Count the work of one run, in additions per lane."""
+    settings = settings.for_model(problem.dynamics)
     dynamics, per_tile = problem.dynamics, count_tile_systems(problem, settings)
     d, k, sde = dynamics.states, dynamics.step_noises, dynamics.sde.cost()
-    if dynamics.scheme != "euler":
-        links = int(dynamics.influence.sum())
+    links, counts = int(dynamics.influence.sum()), problem.steps
+    if dynamics.scheme == "adaptive" and dynamics.is_ode:
+        sde = 8 * sde + 6 * links + 60 * d
+    elif dynamics.scheme != "euler":
         sde *= 1 if dynamics.scheme == "exact" else 3 + 2 * dynamics.noises
         sde += 30 * links * d if dynamics.is_coupled else 100 * d
-    steps = float(np.delete(problem.steps, problem.start[:-1]).sum())
+    if dynamics.scheme == "adaptive":
+        sde *= 1.3 * float(np.mean(counts + problem.grid.splits) / np.mean(counts))
+    steps = float(np.delete(counts, problem.start[:-1]).sum())
     if dynamics.scheduled:
         sde += 200 + 5 * d**3
         steps += len(problem.doses) - 1
@@ -89,6 +96,7 @@ def count_work(problem: Problem, settings: Settings) -> float:
     # The tangent of a curved mean takes about four tries.
     tangents = 4 * (40 + dynamics.gaussian.cost()) * any(map(dynamics.is_curved, channels))
     kalman = steps * (sde + 5 * d**3) + 2 * record + judging + tangents
+    kalman = steps * sde + record if dynamics.is_deterministic else kalman
     if is_defended(problem, settings):
         record += 150 + judging * (settings.proposal != "guided")
     if settings.method == KALMAN:

@@ -13,6 +13,7 @@ from typing import Any
 
 from pymc_sdemem.filters.conditioning import TAIL, Belief, judge_prediction
 from pymc_sdemem.filters.defence import Mixture
+from pymc_sdemem.filters.guide import pack_belief, unpack_belief
 from pymc_sdemem.filters.proposals import twist
 from pymc_sdemem.native import matrices as mx
 from pymc_sdemem.native import packing
@@ -21,7 +22,7 @@ from pymc_sdemem.native.packing import read, take, where, write
 from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.vector_math import absolute, exp, is_finite, log, maximum, minimum, sqrt
 from pymc_sdemem.sde.dynamics import Dynamics, Start
-from pymc_sdemem.sde.interval import Information, Interval
+from pymc_sdemem.sde.interval import Information, Interval, in_coordinates
 from pymc_sdemem.sde.lanes import Lanes
 from pymc_sdemem.sde.program import Inputs
 
@@ -43,7 +44,7 @@ class _Map:
         assert dynamics.start
         self.kernel, self.start, self.latents = kernel, dynamics.start, dynamics.start.latents
         self.params = [kernel.fields.params.fixed(i, lane) for i in range(dynamics.params)]
-        self.given = self.params[dynamics.params - dynamics.states :]
+        self.given = in_coordinates(dynamics, self.params[dynamics.params - dynamics.states :])
         #: The centre and the scale of each fitted coordinate.
         self.fits: Vector = []
 
@@ -128,7 +129,8 @@ def belief_kernel(dynamics: Dynamics, width: int) -> Kernel:
             ends = [[to_state([side * x for x in z])[0] for side in (1.0, -1.0)] for z in axes]
             noise = mx.scaled(mx.transpose([mx.add(*pair, -1.0) for pair in ends]), 0.5)  # type: ignore[call-arg]
         write(kernel.fields.state, mean, lane)
-        write(kernel.fields.belief, [*mean, *packing.pack(mx.gram(noise))], lane)
+        belief = Belief(mean, mx.diagonal(dynamics.states, 0.0), noise)
+        write(kernel.fields.belief, pack_belief(belief), lane)
 
     return kernel.over_lanes(block)
 
@@ -151,8 +153,9 @@ def aim_kernel(dynamics: Dynamics, width: int, is_guided: bool) -> Kernel:
             doubt = _largest_doubt(kernel, lane)
         else:
             interval = Interval(kernel, dynamics, lane)
-            dosed = mx.add(take(stored, d), interval.bolus)
-            trusts, doubt = judge_prediction(interval, Belief(dosed, packing.unpack(stored, d)))
+            belief = unpack_belief(dynamics, stored).joined()
+            dosed = interval.dosed(belief.mean)
+            trusts, doubt = judge_prediction(interval, belief._replace(mean=dosed))
             information = interval.information(dosed, trusts)
         about_z, own_doubt = _carry_back(to_state, information, mean)
         write(fields.start_guide, [*to_state.fits, *about_z.packed(), doubt + own_doubt], lane)

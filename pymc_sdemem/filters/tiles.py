@@ -39,6 +39,10 @@ def _load_lanes(filter: Filter, tile: Tile, lanes: Lanes, copies: int) -> None:
     for lane in range(used * copies, len(length)):
         length[lane] = 0
     copy_into(lanes.state, params[params.shape[0] - lanes.state.shape[0] :])
+    for i in filter.logged:  # as `in_coordinates` does
+        for lane in range(used * copies):
+            value = lanes.state[i, lane]
+            lanes.state[i, lane] = math.log(abs(value)) if value != 0.0 else 0.0
     if filter.reach:
         call(filter.reach, (lanes, 0, used * copies))
 
@@ -75,6 +79,22 @@ def load_tile(filter: Filter, tile: Tile, number: int) -> None:
 
 
 @routine
+def _add_up_normals(filter: Filter, tile: Tile, record: int, active: int) -> None:
+    """Give each step the scaled sum of a finer grid's normals over it, so that both paths agree."""
+    lanes, k = tile.particles, filter.noises
+    for lane in range(active * filter.particles):
+        row = lanes.first_row[lane] + record
+        steps, finer = int(lanes.step_counts[row]), filter.finer_steps[row]
+        for step in range(steps):
+            first, last = step * finer // steps, (step + 1) * finer // steps
+            for j in range(k):
+                total = 0.0
+                for each in range(first, last):
+                    total += lanes.normals[each * k + j, lane]
+                lanes.normals[step * k + j, lane] = total / math.sqrt(last - first)
+
+
+@routine
 def draw_normals(filter: Filter, tile: Tile, record: int, active: int) -> None:
     """Give the lanes their normals for the interval up to `record`; see `Noise`."""
     lanes, noise, count = tile.particles, filter.noise, filter.particles
@@ -86,6 +106,8 @@ def draw_normals(filter: Filter, tile: Tile, record: int, active: int) -> None:
             needs_fresh |= noise.source[unit] < 0 or noise.keep[unit] < 1.0
     if needs_fresh:
         call(filter.fill_normals, (lanes, record, active * count))
+    if record and filter.finer_steps.size:
+        _add_up_normals(filter, tile, record, active)
     if not (stored.size or filter.conditional):
         return
     for system in range(active):

@@ -82,6 +82,15 @@ class Cohort:
             cohort.stepping = Stepping(int(grid.steps.max()))
         return cohort
 
+    def as_sde(self) -> "Cohort":
+        """Return the cohort with automatic steps that are still to be chosen."""
+        cohort = copy.copy(self)
+        cohort.stepping = Stepping(resolution=self.stepping.resolution)
+        cohort.grid = cohort.grid_for(self.records)._replace(
+            keeps_previous=self.grid.keeps_previous
+        )
+        return cohort
+
     def _under_rule(self, records: Records) -> Records:
         return carried_forward(records) if self.grid.keeps_previous else records
 
@@ -95,7 +104,9 @@ class Cohort:
         records = self._under_rule(records)
         dynamics = adapted(self.trace.dynamics, records)
         table, doses = make_table(records, dynamics), make_dose_table(records, dynamics)
-        return Problem(dynamics, table, records.start, grid, doses).on(grid)
+        return Problem(dynamics, table, records.start, grid, doses, self.stepping.resolution).on(
+            grid
+        )
 
     @cached_property
     def problem(self) -> Problem:
@@ -137,6 +148,8 @@ class Cohort:
             inputs = Inputs._make([*probes, [0.0] * dynamics.channels])
             outputs = dynamics.sde.run(inputs) + dynamics.log_density.run(inputs)
             outputs += dynamics.dosing.program.run(inputs) if dynamics.dosing else []
+            for i, limits, absorbs in dynamics.boundaries:
+                outputs += [i, *limits.run(inputs), *absorbs]
             content.update(" ".join(f"{value + 0.0:.5e}" for value in outputs).encode())
             if dynamics.start:
                 latents = [0.2 * scale] * dynamics.start.latents

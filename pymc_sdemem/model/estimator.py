@@ -1,7 +1,7 @@
 """The PyTensor Ops of the variable's own logp.
 
-For a linear Gaussian model it is the Kalman filter's likelihood, which is exact and has a gradient.
-For any other it is a particle estimate with a fixed key.
+For a linear Gaussian model, or one with no noise, it is the Kalman filter's likelihood, which is
+exact and has a gradient. For any other it is a particle estimate with a fixed key.
 """
 
 import math
@@ -20,11 +20,15 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pymc_sdemem.filters.layout import KALMAN
 from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.model.cohort import Cohort
+from pymc_sdemem.model.grid_choice import with_chosen_grid
 from pymc_sdemem.model.shares import Estimate, find_shares, find_slopes
 from pymc_sdemem.native.routines import address_of, call
 from pymc_sdemem.native.workspaces import Workspaces, run_in_workspace
+from pymc_sdemem.sde.grid import Grid
 
 KALMAN_FILTER = Settings(method=KALMAN, is_precise=True)
+#: The grid is checked for each of so many sets of parameters, and then whenever their count doubles.
+FIRST_POINTS = 8
 
 
 class _FilterOp(Op):
@@ -35,10 +39,10 @@ class _FilterOp(Op):
     result_like: ClassVar[int]
 
     def __init__(self, cohort: Cohort) -> None:
-        self.cohort = cohort
+        self.cohort, self.grid = cohort, cohort.grid
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"cohort": self.cohort}
+        return {name: x for name, x in vars(self).items() if name not in ("workspaces", "_slopes")}
 
     def __str__(self) -> str:
         return f"SDEMEM{type(self).__name__}"
@@ -50,7 +54,7 @@ class _FilterOp(Op):
     def workspaces(self) -> Workspaces:
         """The Op's working memory in this process."""
         function, settings = self._method()
-        return Workspaces(function, partial(Estimate, self.cohort, settings))
+        return Workspaces(function, partial(Estimate, self.cohort.on(self.grid), settings))
 
     @cached_property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
@@ -71,10 +75,11 @@ class _FilterOp(Op):
         parts = [np.broadcast_to(each, self.shapes[i > 0]) for i, each in enumerate(inputs)]
         like = parts[self.result_like]
         memory = np.concatenate([*parts, like], axis=None, dtype=float)
+        workspaces = self.workspaces
         try:
-            run_in_workspace(self.workspaces, memory.ctypes.data)
+            run_in_workspace(workspaces, memory.ctypes.data)
         except BaseException:
-            for estimate in self.workspaces.made:
+            for estimate in workspaces.made:
                 estimate.is_known = False
             raise
         return memory[len(memory) - like.size :].reshape(like.shape).copy()
@@ -112,14 +117,40 @@ class LogLikelihood(_FilterOp):
 
     result_like = 1
 
+    #: Whether a fit has settled the grid. Until then, the parameters that have been seen.
+    is_fitted, points, _last = False, 0, np.zeros(0)
+
     @property
     def is_exact(self) -> bool:
-        """Whether the Kalman filter gives the model's likelihood.
+        """Whether the Kalman filter gives the model's likelihood, on steps that need no choice."""
+        dynamics = self.cohort.problem.dynamics
+        return dynamics.is_deterministic or (
+            dynamics.is_linear_gaussian and self.cohort.grid.is_settled
+        )
 
-        It does not on an automatic grid of several steps, since only a particle step settles that.
+    @property
+    def may_change_grid(self) -> bool:
+        """Whether the grid is chosen: by a fit, or for the parameters that the Op is given."""
+        return not (self.cohort.grid.is_settled or self.is_exact)
+
+    def use_grid(self, grid: Grid, is_fitted: bool = True) -> None:
+        """Compute on a grid from now on, if the Op's is left to choose."""
+        if self.may_change_grid and len(grid.steps) == len(self.grid.steps):
+            self.grid, self.is_fitted = grid, is_fitted
+            vars(self).pop("workspaces", None)
+
+    def run(self, *inputs: np.ndarray) -> np.ndarray:
+        """Compute the shares. Without a fit, first see that the grid suits the parameters.
+
+        That takes far longer than the estimate, so it is done for ever fewer of them.
         """
-        is_settled = self.cohort.grid.scheme != "linearised"
-        return is_settled and self.cohort.trace.dynamics.is_linear_gaussian
+        params = np.broadcast_to(inputs[0], self.shapes[0])
+        if self.may_change_grid and not self.is_fitted and not np.array_equal(params, self._last):
+            self.points, self._last = self.points + 1, params.copy()
+            if self.points <= FIRST_POINTS or self.points.bit_count() == 1:
+                grid = with_chosen_grid(self.cohort, [params]).grid
+                self.use_grid(grid.at_least(self.grid) if self.grid.is_settled else grid, False)
+        return super().run(*inputs)
 
     def _method(self) -> tuple[Callable[..., None], Settings]:
         estimating = Settings("guided", self.cohort.particles)
@@ -135,7 +166,8 @@ class LogLikelihood(_FilterOp):
             advice = "An SDEMEMLikelihood has no gradient with respect to its observations."
             return [self._slopes(*inputs, *cotangents), self._without_gradient(inputs, advice)[1]]
         advice = (
-            "An SDEMEMLikelihood has no gradient unless it is linear and Gaussian. Leave the "
+            "An SDEMEMLikelihood has no gradient unless it is linear and Gaussian, or has no noise. "
+            "Leave the "
             "variables that reach its filter to pymc_sdemem.CWPM or another particle step."
         )
         if self.cohort.trace.dynamics.is_linear_gaussian:
@@ -197,5 +229,5 @@ def _directly(op: _FilterOp) -> Any:
 @register_funcify_and_cache_key(_FilterOp)
 def _for_numba(op: _FilterOp, **options: Any) -> tuple[Any, None]:
     """Call the compiled filter. Addresses are baked in, so there is no cache key."""
-    may_raise = op.cohort.trace.dynamics.kernel_key[1:]
+    may_raise = op.cohort.trace.dynamics.kernel_key[1:] or getattr(op, "may_change_grid", False)
     return _through_python(op) if may_raise else _directly(op), None

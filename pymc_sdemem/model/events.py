@@ -1,11 +1,11 @@
 """Fitting a model to the doses, resets and steady states of some records, or refusing to."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_sdemem.data import Panel, Records
@@ -22,7 +22,8 @@ from pymc_sdemem.data.records import (
 from pymc_sdemem.data.run_ins import with_run_ins
 from pymc_sdemem.model.arguments import Argument
 from pymc_sdemem.model.onset import starting_at
-from pymc_sdemem.model.tensors import value_of
+from pymc_sdemem.model.tensors import fixed_value
+from pymc_sdemem.sde.dosing.regimen import MOST_PENDING
 from pymc_sdemem.sde.dosing.steady_state import count_periods
 from pymc_sdemem.sde.dynamics import Dynamics
 from pymc_sdemem.sde.program import Inputs
@@ -58,6 +59,7 @@ def adapted(dynamics: Dynamics, records: Records) -> Dynamics:
         has_infusions=bool(records.infusion.any()) and not scheduled,
         ramps=tuple(sorted(ramps & dynamics.sde.reads("covariates"))),
         scheduled=scheduled,
+        dosed=tuple(sorted(dosed)),
         has_resets=bool(records.reset.any()),
         steady_states=tuple(np.unique(records.steady[records.steady > 0]).tolist()),
     )
@@ -90,6 +92,13 @@ def check_events(trace: Trace, panel: Panel, records: Records) -> None:
         "cannot return to an `x0` that is a distribution. Make `x0` a named variable with a value "
         "for each subject, or give each occasion its own ID.",
     )
+    absorbed = [each.state for each in dynamics.boundaries if any(each.absorbs)]
+    refuse(
+        records.is_dose & np.isin(state, absorbed),
+        "dose",
+        "goes to a component with an absorbing boundary, which nothing may move once it is there. "
+        "Dose another compartment, or make the boundary reflecting.",
+    )
     is_steady = records.steady > 0
     if is_steady.any():
         used, steady = set(ancestors(trace.coefficients)), "steady state"
@@ -100,6 +109,8 @@ def check_events(trace: Trace, panel: Panel, records: Records) -> None:
             steady,
             f"does not exist, since `sde` depends on `t`. {write_out}",
         )
+        advice = f"cannot be found for a state with `boundaries`. {write_out}"
+        refuse(is_steady & bool(dynamics.boundaries), steady, advice)
         has_tad = dynamics.has_tad and dynamics.covariates - 1 in dynamics.sde.reads("covariates")
         advice = "is a constant infusion, which has no `tad` for `sde` to depend on."
         refuse(is_steady & has_no_period & has_tad, steady, advice)
@@ -145,7 +156,32 @@ def find_invalid_dose(
                     f"{describe_record(panel, records, given[chosen[i]])}. It must be finite and "
                     f"{'positive' if field > 1 else 'not negative'}."
                 )
+            period = doses[chosen, DOSE_PERIOD][owners == owners[i]]
+            if FIELDS[field] in ("lag", "duration") and value > MOST_PENDING * period[
+                period > 0
+            ].min(initial=np.inf):
+                row = given[
+                    chosen[owners == owners[i]][np.where(period > 0, period, np.inf).argmin()]
+                ]
+                return (
+                    f"`dosing` gives the {FIELDS[field]} {value:g} to the steady state in "
+                    f"{describe_record(panel, records, row)}, which is more than {MOST_PENDING:,} "
+                    "times its II. Check II, or give a constant infusion."
+                )
     return None
+
+
+def warn_of_unused_dosing(dynamics: Dynamics, panel: Panel) -> None:
+    """Warn of a `Dose` that no dose of the panel gets, since compartments are easily miscounted."""
+    dosed = np.unique(panel.records.doses[:, DOSE_STATE]).astype(int).tolist()
+    for state in sorted(set(dynamics.dosing.states if dynamics.dosing else ()) - set(dosed))[:1]:
+        others = ", ".join(str(each + 1) for each in dosed)
+        warnings.warn(
+            f"`dosing` has a Dose for compartment {state + 1}, which gets no dose in the panel, so "
+            f"it changes nothing. Compartments count from 1, and the panel doses {others or 'none'}.",
+            UserWarning,
+            stacklevel=3,
+        )
 
 
 def check_fixed_doses(
@@ -158,9 +194,9 @@ def check_fixed_doses(
     unknown = dosing.program.reads("params")
     for key, rows in trace.symbols.rows.items():
         if key in arguments and unknown & set(rows.flat):
-            block = arguments[key].rows(len(panel.subjects))
-            if all(each.owner or isinstance(each, Constant) for each in ancestors([block])):
-                params[rows.ravel()] = value_of(block)
+            block = fixed_value(arguments[key].rows(len(panel.subjects)))
+            if block is not None:
+                params[rows.ravel()] = block
                 unknown -= set(rows.flat)
     if fault := find_invalid_dose(trace.dynamics, panel, records, params, unknown):
         raise ValueError(fault)

@@ -9,19 +9,20 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sdemem.data import Panel
-from pymc_sdemem.filters.problem import MAX_PARTICLES, MAX_SUBSTEPS, Settings
+from pymc_sdemem.filters.problem import MAX_PARTICLES, Settings
 from pymc_sdemem.filters.sizes import check_memory
 from pymc_sdemem.model.alignment import check_subject_coords
 from pymc_sdemem.model.arguments import Argument, Shared, parameter_matrix
 from pymc_sdemem.model.assignment import particle_variables
 from pymc_sdemem.model.axes import Labelling
 from pymc_sdemem.model.cohort import Cohort
-from pymc_sdemem.model.events import check_fixed_doses
+from pymc_sdemem.model.events import check_fixed_doses, warn_of_unused_dosing
 from pymc_sdemem.model.initial import Initial, read_initial
 from pymc_sdemem.model.joint_rows import warn_of_split_rows
+from pymc_sdemem.model.limits import check_limits, warn_of_thresholds
 from pymc_sdemem.model.onset import is_parameter, warn_of_late_starts
 from pymc_sdemem.model.variable import SDEMEMRV
-from pymc_sdemem.sde.stepping import Stepping
+from pymc_sdemem.sde.stepping import MAX_SUBSTEPS, Stepping
 from pymc_sdemem.tracing.functions import trace
 from pymc_sdemem.tracing.symbols import ONSET, Symbols, symbol
 
@@ -53,9 +54,11 @@ def SDEMEMLikelihood(
     observe: Callable[..., Any] | None = None,
     substeps: int | str = "auto",
     max_step: float | None = None,
+    resolution: float | None = None,
     t0: Any = None,
     accumulators: Sequence[int] = (),
     dosing: Callable[..., Any] | None = None,
+    boundaries: Mapping[int, Any] | None = None,
     particles: int = 32,
     model: pm.Model | None = None,
 ) -> pt.TensorVariable:
@@ -97,6 +100,8 @@ def SDEMEMLikelihood(
     max_step
         The model is the Euler-Maruyama chain with the fewest equal steps between records that are
         no longer than this.
+    resolution
+        With automatic steps, no time longer than this is crossed at once, in a fit or a simulation.
     t0
         When the state equals `x0`: one time, or one per subject, matched in the same way. It may be
         an expression of the model's variables, and the state then stays at `x0` until that time.
@@ -108,6 +113,9 @@ def SDEMEMLikelihood(
         Takes parameters and covariates by name, and returns a `Dose` for each 1-based compartment
         whose doses have a lag, a fraction, or a modelled rate or duration. A dose sees the
         covariates of its own row.
+    boundaries
+        By component of the state, counted from zero, a `Reflecting` or an `Absorbing`, or a list
+        of one of each.
     particles
         The particles of the variable's own logp, unless that is exact. The particle steps choose
         their own.
@@ -122,10 +130,10 @@ def SDEMEMLikelihood(
     Notes
     -----
     `CWPM` and the other particle steps sample the exact posterior, and plain ``pm.sample()``
-    chooses `CWPM`. For a linear Gaussian model the variable's own logp is exact too, and has a
-    gradient, so NUTS, ``pm.find_MAP`` and ``pm.sample_smc`` work. (If `sde` involves ``t``, that
-    needs `substeps` or `max_step`.) For any other it is a particle estimate with fixed noise and no
-    gradient, and stock methods see an approximation.
+    chooses `CWPM`. For a linear Gaussian model, or one with no system noise, the variable's own
+    logp is exact too, and has a gradient, so NUTS, ``pm.find_MAP`` and ``pm.sample_smc`` work. (If a
+    noisy `sde` involves ``t``, that needs `substeps` or `max_step`.) For any other it is a particle
+    estimate with fixed noise and no gradient, and stock methods see an approximation.
     """
     model = pm.modelcontext(model)
     if not isinstance(data, Panel):
@@ -137,7 +145,7 @@ def SDEMEMLikelihood(
         raise ValueError("The panel has no observed values.")
     if (sigma is None) == (observe is None):
         raise ValueError("Give exactly one of `sigma` and `observe`.")
-    stepping = _read_stepping(substeps, max_step)
+    stepping = _read_stepping(substeps, max_step, resolution)
     particles = check_count("particles", particles, MAX_PARTICLES)
     values, labelling = _named_values(params, sigma, data), Labelling(model, data)
     if is_parameter(t0):
@@ -154,7 +162,16 @@ def SDEMEMLikelihood(
     )
     try:
         traced = trace(
-            sde, observe, symbols, data.channels, censored, model, initial.random, resets, dosing
+            sde,
+            observe,
+            symbols,
+            data.channels,
+            censored,
+            model,
+            initial.random,
+            resets,
+            dosing,
+            boundaries,
         )
     except (TypeError, ValueError, IndexError) as error:
         if faults:  # A parameter whose shape could not be read is the likelier cause.
@@ -171,6 +188,10 @@ def SDEMEMLikelihood(
         warn_of_late_starts(data)
     cohort = Cohort(traced, data, stepping, None if ONSET in values else t0, particles)
     check_fixed_doses(traced, data, cohort.records, arguments)
+    warn_of_unused_dosing(traced.dynamics, data)
+    check_limits(traced, initial, data)
+    if stepping.is_automatic:
+        warn_of_thresholds(traced.dynamics)
     check_memory(cohort.problem, Settings("guided", particles))
     rv, dims = SDEMEMRV.create(cohort, matrix), (_obs_dim(model, name, data),)
     rv = model.register_rv(rv, name, observed=cohort.values, dims=dims)
@@ -179,16 +200,29 @@ def SDEMEMLikelihood(
     return rv
 
 
-def _read_stepping(substeps: Any, max_step: Any) -> Stepping:
-    if not (isinstance(substeps, str) and substeps == "auto"):
-        if max_step is not None:
-            raise ValueError("Give at most one of `substeps` and `max_step`.")
+def _read_time(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise ValueError(f"`{name}` must be a positive number of time units; got {value!r}.")
+    return float(value)
+
+
+def _read_stepping(substeps: Any, max_step: Any, resolution: Any) -> Stepping:
+    is_counted = not (isinstance(substeps, str) and substeps == "auto")
+    if is_counted and max_step is not None:
+        raise ValueError("Give at most one of `substeps` and `max_step`.")
+    if resolution is not None and (is_counted or max_step is not None):
+        raise ValueError(
+            "`resolution` is for automatic steps. Leave out `substeps` and `max_step`."
+        )
+    if is_counted:
         return Stepping(substeps=check_count("substeps", substeps, MAX_SUBSTEPS))
-    if max_step is None:
-        return Stepping()
-    if isinstance(max_step, bool) or not isinstance(max_step, Real) or not float(max_step) > 0:
-        raise ValueError(f"`max_step` must be a positive number of time units; got {max_step!r}.")
-    return Stepping(max_step=float(max_step))
+    if max_step is not None:
+        return Stepping(max_step=_read_time("max_step", max_step))
+    return (
+        Stepping()
+        if resolution is None
+        else Stepping(resolution=_read_time("resolution", resolution))
+    )
 
 
 def _check_coords(model: pm.Model, data: Panel, values: list[Any]) -> None:

@@ -29,12 +29,26 @@ from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.events import check_events, describe_lost_steady_state, find_invalid_dose
 from pymc_sdemem.model.look_ups import check_indices
-from pymc_sdemem.model.run_in_check import warn_of_short_run_ins
+from pymc_sdemem.model.run_in_check import check_steady_states
 from pymc_sdemem.native.random import new_keys
-from pymc_sdemem.sde.table import record_covariates
+from pymc_sdemem.sde.dynamics import Dynamics
+from pymc_sdemem.sde.stepping import describe_stall
+from pymc_sdemem.sde.table import record_covariates, replaces_state
 from pymc_sdemem.tracing.functions import Trace
 from pymc_sdemem.tracing.observations import joint_normal_of
 from pymc_sdemem.tracing.symbols import TAD, is_random
+
+
+def as_reported(
+    dynamics: Dynamics, records: Records, params: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """Turn a filter's states by record into the model's own.
+
+    At a steady state's dose, an accumulator has already started afresh.
+    """
+    states = dynamics.natural(states, params.T[subject_of_records(records)])
+    states[np.ix_(replaces_state(records), dynamics.accumulators)] *= 0.0
+    return states
 
 
 class Simulator:
@@ -56,9 +70,8 @@ class Simulator:
         check_events(self.trace, panel, records)
         grid = cohort.grid_for(records, panel)
         unobserved = records._replace(observed=blank, censored=0 * np.isnan(blank))
-        settings = Settings(
-            paths=True, method=ADAPTIVE if grid.scheme == "linearised" else PARTICLES
-        )
+        adapts = grid.scheme == "adaptive" and self.trace.dynamics.noises
+        settings = Settings(paths=True, method=ADAPTIVE if adapts else PARTICLES)
         problem = cohort.problem_for(unobserved, grid)
         if self.trace.initial:  # PyMC's own samplers draw it, with no weights.
             problem = problem._replace(dynamics=replace(problem.dynamics, start=None))
@@ -82,13 +95,18 @@ class Simulator:
             )
             self._filter.params[0, np.array(list(self.trace.initial)) - states] = drawn.T
         self._filter.noise.key[:] = new_keys(rng, params.shape[1])
+        self._filter.effort = np.zeros(len(self.records.time))
         run_filter(self._filter)
+        for row in np.flatnonzero(np.isinf(self._filter.effort))[:1]:
+            message = describe_stall(self._panel, self.records, int(row))
+            warnings.warn(f"{message} Its simulated values are NaN.", UserWarning, stacklevel=2)
         if self._problem.dynamics.scheduled:
             self._report_failures(params)
+        params, problem = self._filter.params[0], self._problem
         if not self._has_drawn:
-            warn_of_short_run_ins(self._problem, self._panel, self.records, self._filter.params[0])
+            check_steady_states(problem, self._panel, self.records, [params], is_fit=False)
         self._has_drawn = True
-        return self._filter.path_state.copy()
+        return as_reported(problem.dynamics, self.records, params, self._filter.path_state)
 
     def _report_failures(self, params: np.ndarray) -> None:
         """Refuse an impossible dose, and warn of a regimen that has no steady state."""

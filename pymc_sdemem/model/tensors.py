@@ -69,3 +69,9 @@ def indices_of(node: Any) -> list[Any]:
             each = each.data if each.owner is None else slice(*each.owner.inputs)
         indices.append(each)
     return indices + [slice(None)] * (rank_of(node.inputs[0]) - len(indices))
+
+
+def fixed_value(tensor: Any) -> Any:
+    """Return a tensor's value if it follows from constants alone, and else None."""
+    is_fixed = all(each.owner or isinstance(each, Constant) for each in ancestors([tensor]))
+    return value_of(tensor) if is_fixed else None

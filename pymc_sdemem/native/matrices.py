@@ -21,6 +21,8 @@ Matrix = Sequence[Any]
 
 #: The largest dense matrices whose algebra unrolls.
 MOST_UNROLLED = 5
+#: The most multiplications of an elimination that unrolls.
+LONGEST_ELIMINATION = 400
 #: What is left of a variance, as a share of it, is rounding error below this.
 LEAST_PIVOT = 1e-14
 #: A large covariance can be so near to singular that rounding makes it indefinite, which would
@@ -181,6 +183,37 @@ def solve(matrix: Matrix, *rights: Matrix) -> Sequence[Matrix]:
         rows = [pivot if j == i else add(row, pivot, -row[i]) for j, row in enumerate(rows)]
     ends = np.cumsum([size, *(len(each[0]) for each in rights)]).tolist()
     return [[row[first:last] for row in rows] for first, last in pairwise(ends)]
+
+
+def solver(matrix: Matrix) -> Callable[[Vector], Vector]:
+    """Factor a matrix without pivoting, and return a function that solves it for a vector.
+
+    The factors unroll at any size if they are sparse enough.
+    """
+    size, filled, work = len(matrix), structure_of(matrix).copy(), 0
+    for i in range(size):
+        fill = np.outer(filled[i + 1 :, i], filled[i, i + 1 :])
+        filled[i + 1 :, i + 1 :] |= fill
+        work += fill.sum()
+    if work > LONGEST_ELIMINATION:
+        (inverse,) = solve(matrix, diagonal(size, 1.0))
+        return lambda vector: apply(inverse, vector)
+    rows, pivots = [list(row) for row in matrix], []
+    for i, own in enumerate(rows):
+        pivots.append(1.0 / own[i])
+        for row in rows[i + 1 :]:
+            row[i] = row[i] * pivots[i]
+            row[i + 1 :] = add(row[i + 1 :], own[i + 1 :], -row[i])
+
+    def substitute(vector: Vector) -> Vector:
+        x = list(vector)
+        for i in range(size):
+            x[i] = x[i] - dot(rows[i][:i], x[:i])
+        for i in reversed(range(size)):
+            x[i] = (x[i] - dot(rows[i][i + 1 :], x[i + 1 :])) * pivots[i]
+        return x
+
+    return substitute
 
 
 def _inverse_pivot(left: Any, variance: Any) -> Any:

@@ -41,6 +41,8 @@ def _signatures(model: pm.Model) -> dict[str, Signature]:
             found[f"the observation model of {rv.name!r}"] = signature(trace.distributions, symbols)
             if trace.doses:
                 found[f"the dosing of {rv.name!r}"] = signature(trace.doses, symbols)
+            if trace.limits:
+                found[f"the boundaries of {rv.name!r}"] = signature(trace.limits, symbols)
             if trace.initial:
                 found[f"the x0 of {rv.name!r}"] = signature(list(trace.initial.values()), symbols)
             found[f"a parameter of {rv.name!r}"] = signature([params_of(rv)], variables)

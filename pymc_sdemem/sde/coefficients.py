@@ -16,9 +16,8 @@ ROUNDING = 1e-6
 class Coefficients:
     """The outputs of `Dynamics.sde`. What is not asked for is not computed."""
 
-    def __init__(self, dynamics: Dynamics, outputs: Vector, infusion: Vector) -> None:
-        drift, self._rows = dynamics.split(outputs)
-        self._dynamics, self.drift = dynamics, mx.add(drift, infusion)
+    def __init__(self, dynamics: Dynamics, drift: Vector, rows: Matrix) -> None:
+        self._dynamics, self.drift, self._rows = dynamics, drift, rows
 
     @cached_property
     def _root(self) -> Matrix:

@@ -1,15 +1,15 @@
 """One subject's model, as the kernels see it."""
 
 import hashlib
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from pymc_sdemem.native.external import External
 from pymc_sdemem.sde.grid import SchemeName
-from pymc_sdemem.sde.program import CHOICES, LEAVES, Program
+from pymc_sdemem.sde.program import CHOICES, JUMPS, LEAVES, Program
 
 #: How a value depends on the state, or on time.
 CONSTANT, AFFINE, NONLINEAR = range(3)
@@ -94,6 +94,29 @@ class Dosing(NamedTuple):
     has_duration: tuple[int, ...]
 
 
+class Boundary(NamedTuple):
+    """A component's limits; see `boundaries`.
+
+    The program gives the lower and the upper one, and `absorbs` says of each whether it does that
+    or reflects.
+    """
+
+    state: int
+    limits: Program
+    absorbs: tuple[bool, bool]
+
+
+class Shape(NamedTuple):
+    """The law of a component's steps; see `shapes`.
+
+    The program gives a skewed component's variance, or the ends of a root's range.
+    """
+
+    state: int
+    kind: Literal["skewed", "root", "clipped", "integral"]
+    program: Program | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     """One subject's model. The last `states` parameters are the initial state, where it is fixed.
@@ -127,6 +150,13 @@ class Dynamics:
         Whether the records have resets, and which kinds of steady state they have.
     x0_row
         The first parameter of the state to which a reset returns, if it is not the initial one.
+    dosed
+        The states that get any dose.
+    logged
+        The components that the programs know by their logarithm; see `logarithms`. Each has the
+        parameter that has its sign, or None if it is positive.
+    written
+        The model as it was written, if its programs have been changed to suit the scheme.
     """
 
     states: int
@@ -153,6 +183,11 @@ class Dynamics:
     has_resets: bool = False
     steady_states: tuple[int, ...] = ()
     x0_row: int | None = None
+    dosed: tuple[int, ...] = ()
+    boundaries: tuple[Boundary, ...] = ()
+    shapes: tuple[Shape, ...] = ()
+    logged: tuple[tuple[int, int | None], ...] = ()
+    written: "Dynamics | None" = field(default=None, repr=False)
 
     @cached_property
     def digest(self) -> str:
@@ -199,8 +234,30 @@ class Dynamics:
 
     @cached_property
     def has_linear_sde(self) -> bool:
-        """Whether the drift is affine in the state, and the diffusion free of it."""
-        return NONLINEAR not in state_degrees(self.sde) and self.has_additive_noise
+        """Whether the drift is affine in the state, and the diffusion free of it, everywhere."""
+        is_affine = NONLINEAR not in state_degrees(self.sde)
+        return is_affine and self.has_additive_noise and not self.boundaries
+
+    @property
+    def is_deterministic(self) -> bool:
+        """Whether the parameters leave nothing of the path to chance."""
+        return not (self.noises or self.start)
+
+    @property
+    def is_ode(self) -> bool:
+        """Whether a step's mean is all that is needed of it. A steady state needs its Jacobian."""
+        return self.is_deterministic and not self.steady_states
+
+    @property
+    def has_exact_kalman(self) -> bool:
+        """Whether the Kalman filter gives the likelihood itself."""
+        return self.is_deterministic or self.is_linear_gaussian
+
+    @cached_property
+    def has_jumps(self) -> bool:
+        """Whether the SDE can jump as the state passes some value."""
+        steps = zip(self.sde.instructions, _degrees(self.sde, "state"), strict=True)
+        return any(degree and name in JUMPS for (name, *_), degree in steps)
 
     @cached_property
     def has_additive_noise(self) -> bool:
@@ -209,7 +266,7 @@ class Dynamics:
 
     @cached_property
     def is_linear_gaussian(self) -> bool:
-        """Whether the Kalman filter gives the likelihood itself."""
+        """Whether the path and the observations are jointly normal."""
         # Such a call is left where lowering gave wrong values, and the forms are lowered unchecked.
         steps = zip(self.log_density.instructions, _degrees(self.log_density, "state"), strict=True)
         if any(degree and isinstance(name, External) for (name, *_), degree in steps):
@@ -222,6 +279,11 @@ class Dynamics:
     def varies_in_time(self) -> bool:
         """Whether the SDE's coefficients can change between records."""
         return bool(self.sde.reads("time") or self.ramps)
+
+    @property
+    def clocks(self) -> dict[str, Any]:
+        """The inputs that change between records, as `ranges` takes them."""
+        return {"time": None, "covariates": self.ramps}
 
     @property
     def has_exact_transitions(self) -> bool:
@@ -271,12 +333,15 @@ class Dynamics:
     @property
     def has_plain_steps(self) -> bool:
         """Whether each step is one of Euler's, whose noise is that of the SDE itself."""
-        return self.scheme == "euler" and not self.scheduled
+        return self.scheme == "euler" and not (self.scheduled or self.boundaries)
 
     @cached_property
     def step_noises(self) -> int:
-        """The standard normals that drive one step."""
-        return self.noises if self.has_plain_steps else len(self.noisy_states())
+        """The standard normals that drive one step. The last are two for each boundary."""
+        if self.has_plain_steps:
+            return self.noises
+        bounded = {each.state for each in self.boundaries} & set(self.states_with_own_noise())
+        return len(self.noisy_states()) + 2 * len(bounded)
 
     def split(self, outputs: list[Any]) -> tuple[list[Any], list[list[Any]]]:
         """Split the outputs of `sde` into the drift and the rows of the matrix."""
@@ -294,9 +359,19 @@ class Dynamics:
         reached = np.flatnonzero(self.influence[:, own].any(1)).tolist()
         return own if self.has_plain_steps else reached
 
+    def natural(self, states: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Undo any logarithms. The last axes run over components, and over parameters."""
+        states = states.copy()
+        with np.errstate(all="ignore"):
+            for i, row in self.logged:
+                sign = 1.0 if row is None else np.sign(params[..., row])
+                states[..., i] = np.where(sign == 0, 0.0, sign * np.exp(states[..., i]))
+        return states
+
     def path_params(self) -> set[int]:
         """Return the parameters on which the latent path depends."""
         found = self.sde.reads("params") | set(range(self.params - self.states, self.params))
         found |= self.start.program.reads("params") if self.start else set()
         found |= self.dosing.program.reads("params") if self.dosing else set()
+        found = found.union(*(each.limits.reads("params") for each in self.boundaries))
         return found if self.onset is None else found | {self.onset}

@@ -97,6 +97,7 @@ class _Squaring:
 
     def solve(self, rates: Transition, time: Value) -> Transition:
         norm = time * reduce(vm.maximum, (sum(map(vm.absolute, row)) for row in rates.matrix))
+        norm = Value(time.kernel, time.kernel.spread(norm))  # Step functions have no slope at all.
         squarings = vm.maximum(vm.floor(vm.log(norm / SHORT) / math.log(2)) + 1.0, 0.0)
         is_sound = squarings <= MOST_SQUARINGS
         squarings = select(is_sound, squarings, 0.0)

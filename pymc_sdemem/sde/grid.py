@@ -5,8 +5,10 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 #: How the state crosses an interval; see `schemes`.
-SchemeName = Literal["euler", "exact", "linearised"]
+SchemeName = Literal["euler", "exact", "linearised", "adaptive"]
 SCHEMES = get_args(SchemeName)
+#: The schemes whose steps may differ in length.
+GRADED = ("linearised", "adaptive")
 
 
 def graded(share: Any, grading: Any) -> Any:
@@ -18,22 +20,20 @@ def graded(share: Any, grading: Any) -> Any:
     return share / (share + grading * (1.0 - share))
 
 
-def finer_steps(steps: Any, grading: Any, factor: int) -> Any:
-    """Return the number of steps whose longest is shorter by a factor than that of `steps`."""
-    excess = np.round(np.maximum(grading, 1 / grading)).astype(int) - 1
-    return factor * steps + (factor - 1) * excess
-
-
 class Grid(NamedTuple):
     """A scheme and, for the interval up to each record, its number of steps and their grading.
 
     A fit that was begun when covariates were always carried forward `keeps_previous` values.
+    The adaptive scheme cuts its steps into pieces, by its `tolerance`. `splits` has how many more
+    pieces than steps it usually tries, from which its work is counted.
     """
 
     scheme: SchemeName
     steps: np.ndarray
     grading: np.ndarray
     keeps_previous: bool = False
+    tolerance: float = 0.0
+    splits: Any = 0.0
 
     @classmethod
     def even(cls, scheme: SchemeName, steps: Any, records: int) -> "Grid":
@@ -44,24 +44,40 @@ class Grid(NamedTuple):
     def from_array(cls, array: np.ndarray) -> "Grid":
         """Undo `to_array`."""
         scheme, steps = SCHEMES[int(array[0, 0])], array[:, 1].astype(int)
-        return cls(scheme, steps, array[:, 2].copy(), bool(array[:, 3:].any()))
+        grid = cls(scheme, steps, array[:, 2].copy(), bool(array[:, 3:4].any()))
+        if scheme == "adaptive":
+            return grid._replace(tolerance=float(array[0, 4]), splits=array[:, 5].copy())
+        return grid
 
     def to_array(self) -> np.ndarray:
         """Return a row for each record: the position in `SCHEMES`, the steps and the grading.
 
-        A column of ones follows if the grid `keeps_previous`.
+        A column for `keeps_previous` follows if that holds. In an adaptive grid it always does,
+        and then come the tolerance and the splits.
         """
-        code = np.full(len(self.steps), SCHEMES.index(self.scheme))
-        return np.column_stack([code, self.steps, self.grading, *[code >= 0] * self.keeps_previous])
+        more = [self.keeps_previous, self.tolerance, self.splits]
+        more = more if self.scheme == "adaptive" else more[: self.keeps_previous]
+        columns = np.broadcast_arrays(SCHEMES.index(self.scheme), self.steps, self.grading, *more)
+        return np.column_stack(columns)
 
     @property
     def is_ragged(self) -> bool:
         """Whether a kernel must look up each interval's steps."""
-        return self.scheme == "linearised" or bool(np.ptp(self.steps))
+        return self.scheme in GRADED or bool(np.ptp(self.steps))
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the grid needs no look at the parameters, or has had one."""
+        return self.scheme != "adaptive" or bool(np.ndim(self.splits))
 
     def refined(self, factor: int) -> "Grid":
-        """Make every step shorter by at least a factor."""
-        return self._replace(steps=finer_steps(self.steps, self.grading, factor))
+        """Cut every step into so many, and tighten the tolerance to match."""
+        return self._replace(steps=factor * self.steps, tolerance=self.tolerance / factor**2)
+
+    def at_least(self, other: "Grid") -> "Grid":
+        """Take another grid's steps wherever it has more, and its tolerance if that is tighter."""
+        steps, tolerance = np.maximum(self.steps, other.steps), min(self.tolerance, other.tolerance)
+        return self._replace(steps=steps, tolerance=tolerance)
 
     def coarsened(self, most: float) -> "Grid":
         """Allow each interval at most so many steps."""
@@ -73,4 +89,4 @@ class Grid(NamedTuple):
         first, last = graded(begin, 1 / grading), graded(end, 1 / grading)
         steps = np.maximum(np.ceil(self.steps[rows] * (last - first) - 1e-9), 1).astype(int)
         stretch = [share + grading * (1 - share) for share in (first, last)]
-        return Grid(self.scheme, steps, stretch[0] / stretch[1])
+        return self._replace(steps=steps, grading=stretch[0] / stretch[1], splits=0.0)

@@ -10,13 +10,13 @@ from pymc_sdemem.native import matrices as mx
 from pymc_sdemem.native import packing
 from pymc_sdemem.native.matrices import Matrix, Vector
 from pymc_sdemem.native.simd import Kernel, Value, select
-from pymc_sdemem.native.vector_math import is_finite, maximum, minimum
+from pymc_sdemem.native.vector_math import absolute, is_finite, log, maximum, minimum
 from pymc_sdemem.sde.coefficients import Coefficients
 from pymc_sdemem.sde.dosing.regimen import Regimen, Survey
 from pymc_sdemem.sde.dynamics import Dynamics
-from pymc_sdemem.sde.grid import graded
+from pymc_sdemem.sde.grid import GRADED, graded
 from pymc_sdemem.sde.lanes import Columns, table_row
-from pymc_sdemem.sde.program import Dual, Inputs
+from pymc_sdemem.sde.program import Dual, Inputs, Program
 
 
 class Information(NamedTuple):
@@ -67,6 +67,24 @@ class Measurement(NamedTuple):
     precision: Any
 
 
+def finite(slopes: Matrix) -> Matrix:
+    """Drop infinite slopes, as of a root at zero. Any slopes give a consistent step."""
+    return [[select(is_finite(entry), entry, 0.0) for entry in row] for row in slopes]
+
+
+def _unless(marks: Vector, rows: Matrix) -> list[Vector]:
+    """Make the marked rows zero."""
+    return [[select(mark, 0.0, x) for x in row] for mark, row in zip(marks, rows, strict=True)]
+
+
+def in_coordinates(dynamics: Dynamics, state: Vector) -> Vector:
+    """Take the logarithms that the model's programs want. Zero has its sign, and needs none."""
+    state = list(state)
+    for i, _ in dynamics.logged:
+        state[i] = log(select(state[i].equals(0.0), 1.0, absolute(state[i])))
+    return state
+
+
 class Interval:
     """Loads a row of the table, and evaluates the model on it."""
 
@@ -95,7 +113,14 @@ class Interval:
             zip(dynamics.ramps, read(columns.slopes, len(dynamics.ramps)), strict=True)
         )
         first = dynamics.params - dynamics.states if dynamics.x0_row is None else dynamics.x0_row
-        self.x0 = self.params[first : first + dynamics.states]
+        self.x0 = in_coordinates(dynamics, self.params[first : first + dynamics.states])
+        #: The lower and the upper limit of each component that has a boundary.
+        self.limits = {
+            each.state: each.limits.run(Inputs([], [], self.params, []))
+            for each in dynamics.boundaries
+        }
+        #: Where each component has been absorbed; see `holding`.
+        self.is_held: Vector = [False] * dynamics.states
         #: The share of each state that is carried into the interval: 1 or 0.
         self.kept = [
             1.0 - empties if i in dynamics.accumulators else 1.0 for i in range(dynamics.states)
@@ -130,16 +155,14 @@ class Interval:
         if dynamics.is_ragged:
             self.steps = fields.step_counts.gather(0, row)
             self.substeps = self.has_previous * self.steps.largest()
-        self._grading: Any = (
-            fields.gradings.gather(0, row) if dynamics.scheme == "linearised" else None
-        )
+        self._grading: Any = fields.gradings.gather(0, row) if dynamics.scheme in GRADED else None
         #: When the SDE switches, in order. A switch outside the interval is put at its end.
         self.switch_times = self._find_switches()
 
     def _find_switches(self) -> Vector:
-        if not self.dynamics.extra_steps:
+        if self.dynamics.scheme not in GRADED:
             return []
-        first, last = (self.dynamics.switches.run(self._between([], at)) for at in (0.0, self.gap))
+        first, last = (self.dynamics.switches.run(self.between([], at)) for at in (0.0, self.gap))
         times: Vector = []
         for i in range(0, len(first), 2):
             before, after = first[i] - first[i + 1], last[i] - last[i + 1]
@@ -162,7 +185,7 @@ class Interval:
 
         # The switches are merged into the grid's nodes: this is the next of the two sorted lists.
         time = node(count)
-        for passed, switch in enumerate(self.switch_times, 1):
+        for passed, switch in enumerate(self.switch_times[: self.dynamics.extra_steps], 1):
             later = minimum(time, maximum(node(count - passed), switch))
             time = select(count >= passed, later, time)
         return time
@@ -172,8 +195,49 @@ class Interval:
         state = [a * b for a, b in zip(self.kept, state, strict=True)]
         state = packing.where(self._resets, self.x0, state)
         if self._delivered:
-            return mx.add(state, self._delivered)
-        return mx.add(state, self.infusion, self._waiting)
+            return self.confined(mx.add(state, self._delivered))
+        return self.confined(mx.add(state, self.infusion, self._waiting))
+
+    def dosed(self, state: Vector) -> Vector:
+        """Add the record's own bolus."""
+        return self.confined(mx.add(state, self.bolus))
+
+    def confined(self, state: Vector) -> Vector:
+        """Move a state to within its boundaries. It is NaN if they leave no room."""
+        state = list(state)
+        for i, (lower, upper) in self.limits.items():
+            state[i] = select(lower < upper, minimum(maximum(state[i], lower), upper), math.nan)
+        return state
+
+    def holding(self, state: Vector) -> "Interval":
+        """Return the interval with no drift or noise in components that are at an absorbing limit."""
+        interval = copy.copy(self)
+        interval.is_held = list(self.is_held)
+        for i, _, absorbs in self.dynamics.boundaries:
+            for is_there, is_absorbing in zip(self._at_limits(state, i), absorbs, strict=True):
+                interval.is_held[i] = (
+                    is_there | interval.is_held[i] if is_absorbing else interval.is_held[i]
+                )
+        return interval
+
+    def _at_limits(self, state: Vector, i: int) -> tuple[Value, Value]:
+        own = self.lanes(state[i])
+        return own <= self.limits[i][0], own >= self.limits[i][1]
+
+    def _is_still(self, state: Vector, drift: Vector) -> Vector:
+        """Mark the components that are held, or that have no noise and lean on a boundary."""
+        marks = list(self.is_held)
+        for i, _, absorbs in self.dynamics.boundaries:
+            if i not in self.dynamics.states_with_own_noise():
+                (at_lower, at_upper), own = self._at_limits(state, i), self.lanes(drift[i])
+                marks[i] |= at_lower if absorbs[0] else at_lower & (own < 0.0)
+                marks[i] |= at_upper if absorbs[1] else at_upper & (own > 0.0)
+        return marks
+
+    def with_added_noise(self, covariance: Matrix) -> Matrix:
+        """Add `added_noise` to a covariance for each unit of time."""
+        added = self.added_noise
+        return covariance if added is None else mx.add_matrices(covariance, added)
 
     def survey(self, since: Any, now: Any) -> Survey:
         """Look at the scheduled doses between two times in the interval."""
@@ -203,7 +267,21 @@ class Interval:
             for i, value in enumerate(self.covariates_before)
         ]
 
-    def _between(self, state: Vector, elapsed: Any) -> Inputs:
+    def lanes(self, value: Any) -> Value:
+        """Give every lane a value, which may be a constant."""
+        return Value(self.kernel, self.kernel.spread(value))
+
+    def tally(self, effort: Any) -> None:
+        """Add to `Lanes.effort`."""
+        fields = self.kernel.fields
+        fields.effort[self.lane] = fields.effort[self.lane] + effort
+
+    def evaluate(self, program: Program, state: Vector, elapsed: Any) -> Vector:
+        """Run a program some time into the interval."""
+        return program.run(self.between(state, elapsed))
+
+    def between(self, state: Vector, elapsed: Any) -> Inputs:
+        """Return a program's inputs some time into the interval."""
         return Inputs(state, [self.begin + elapsed], self.params, self._ramped(elapsed))
 
     def _at_record(self, state: Vector) -> Inputs:
@@ -212,13 +290,32 @@ class Interval:
 
     def coefficients(self, state: Vector, elapsed: Any) -> Coefficients:
         """Return the drift, with infusions, and the noise, some time into the interval."""
-        outputs = self.dynamics.sde.run(self._between(state, elapsed))
-        return Coefficients(self.dynamics, outputs, self.infusion)
+        drift, rows = self.dynamics.split(self.evaluate(self.dynamics.sde, state, elapsed))
+        drift, rows = mx.add(drift, self.infusion), _unless(self.is_held, rows)
+        if self.dynamics.has_covariance:
+            rows = _unless(self.is_held, mx.transpose(rows)) if self.limits else rows
+        drift = [x for (x,) in _unless(self._is_still(state, drift), [[x] for x in drift])]
+        return Coefficients(self.dynamics, drift, rows)
 
     def drift_slopes(self, state: Vector, elapsed: Any) -> Matrix:
         """Return the derivative of the drift with respect to the state."""
-        drift = self.dynamics.sde.output(0, len(state))
-        return [output.slopes for output in drift.linearise(self._between(state, elapsed))]
+        drift = self.dynamics.sde.output(0, len(state)).linearise(self.between(state, elapsed))
+        marks = self._is_still(state, mx.add([each.value for each in drift], self.infusion))
+        return _unless(marks, [each.slopes for each in drift])
+
+    def drift_derivatives(self, state: Vector, elapsed: Any) -> tuple[Matrix, Vector]:
+        """Return the finite derivatives of the drift: with respect to the state, and to time."""
+        inputs = self.between(state, elapsed)
+        covariates = [
+            Dual(x, [self._slopes[i]]) if i in self._slopes else x
+            for i, x in enumerate(inputs.covariates)
+        ]
+        inputs = inputs._replace(time=[Dual(inputs.time[0], [1.0])], covariates=covariates)
+        drift = self.dynamics.sde.output(0, len(state)).run(inputs)
+        values = [each.value if isinstance(each, Dual) else each for each in drift]
+        rows = [each.slopes if isinstance(each, Dual) else [0.0] for each in drift]
+        in_time = finite(_unless(self._is_still(state, mx.add(values, self.infusion)), rows))
+        return finite(self.drift_slopes(state, elapsed)), [x for (x,) in in_time]
 
     def if_stepped(self, substep: Value, stepped: Vector, before: Vector) -> Vector:
         """Keep the old values in lanes whose interval has no such step."""

@@ -17,7 +17,10 @@ class Lanes(Struct):
     substeps: int  # in an interval, at most
     step_counts: Floats  # by row of the table; see `Grid`
     gradings: Floats
-    longest_step: float  # of an adaptive simulation
+    normal_counts: Floats  # likewise: how many normals are drawn
+    tolerance: float  # of the adaptive scheme
+    longest_piece: float
+    effort: Floats  # of the adaptive scheme, or of a simulation; infinite where it gave up
     substep: int  # where the coefficients kernel is to evaluate
     weigh_path: float  # 1, or 0 to leave the proposal's density ratio out of the weight
     defensive_intervals: float  # see `defence`

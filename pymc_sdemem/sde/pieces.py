@@ -18,6 +18,7 @@ from pymc_sdemem.native.packing import Layout, take
 from pymc_sdemem.native.simd import Value, select
 from pymc_sdemem.native.vector_math import minimum
 from pymc_sdemem.sde.dynamics import Dynamics
+from pymc_sdemem.sde.exponential import Transition
 from pymc_sdemem.sde.interval import Interval
 
 #: A step with more pieces than this fails.
@@ -36,6 +37,12 @@ class LinearisedStep(NamedTuple):
         """Describe a step that takes no time."""
         return cls(state, mx.diagonal(len(state), 0.0), mx.diagonal(len(state), 1.0))
 
+    @classmethod
+    def of(cls, transition: Transition, state: Vector) -> "LinearisedStep":
+        """Describe a linear SDE's step from a state."""
+        matrix, shift, covariance = transition
+        return cls(mx.add(mx.apply(matrix, state), shift), covariance, matrix)
+
     def then(self, later: "LinearisedStep") -> "LinearisedStep":
         """Follow the step by another, which starts from its mean."""
         covariance = mx.add_matrices(mx.gram(later.jacobian, self.covariance), later.covariance)
@@ -48,7 +55,7 @@ class StepLayout:
     def __init__(self, dynamics: Dynamics) -> None:
         is_noisy = np.isin(np.arange(dynamics.states), dynamics.noisy_states())
         self.covariance = Layout(np.outer(is_noisy, is_noisy), True)
-        self.jacobian = Layout(dynamics.influence)
+        self.jacobian = Layout(dynamics.influence & (not dynamics.is_ode))
 
     def pack(self, step: LinearisedStep) -> Vector:
         """List a step."""

@@ -119,6 +119,8 @@ OPERATIONS = {
 }
 #: Operations whose first argument chooses one of the others.
 CHOICES = ("switch", "look_up")
+#: Operations whose result is piecewise constant.
+JUMPS = ("floor", "ceil", "trunc", "rint", "sign", "less", "less_equal", "floor_divide")
 
 
 class Result(NamedTuple):
@@ -209,7 +211,8 @@ def _call(kernel: Kernel | None, function: External, arguments: list[Any]) -> li
     ]
 
 
-def _apply(name: Any, arguments: list[Any]) -> Any:
+def apply_operation(name: Any, arguments: list[Any]) -> Any:
+    """Evaluate one instruction, on values or on `Dual` numbers."""
     if isinstance(name, Result):
         return arguments[0][name.position]
     operation = _operation(name)
@@ -265,7 +268,7 @@ class Program(NamedTuple):
             elif isinstance(name, External):
                 values.append(_call(kernel, name, [values[i] for i in operands]))
             else:
-                values.append(_apply(name, [values[i] for i in operands]))
+                values.append(apply_operation(name, [values[i] for i in operands]))
         return [values[i] for i in self.outputs]
 
     def linearise(self, inputs: Inputs) -> list[Dual]:

@@ -1,22 +1,32 @@
-"""How the state crosses an interval: by Euler, exactly, or by local linearisation.
+"""How the state crosses an interval: by Euler, exactly, or with error control.
 
-In each scheme a step is ``mean + noise @ w`` with standard normal ``w``, which is all that the
-filter, the guide and the smoother need to know.
+In each scheme a step is a function of standard normals ``w``. It is ``mean + noise @ w``, unless
+`shapes` or `boundaries` bend it. That is all that the filter and the smoother need to know. The
+guide goes by the mean and the covariance.
 """
 
+import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pymc_sdemem.data.doses import ADDS, REPLACES
 from pymc_sdemem.native import matrices as mx
 from pymc_sdemem.native.matrices import Matrix, Vector
 from pymc_sdemem.native.packing import where
-from pymc_sdemem.native.simd import Value, select
-from pymc_sdemem.native.vector_math import is_finite, maximum, sqrt
-from pymc_sdemem.sde.coefficients import Coefficients
+from pymc_sdemem.native.simd import Value
+from pymc_sdemem.native.vector_math import sqrt
+from pymc_sdemem.sde.boundaries import bounded
 from pymc_sdemem.sde.dosing.steady_state import steady_law, steady_response
+from pymc_sdemem.sde.dynamics import Dynamics
 from pymc_sdemem.sde.exponential import PRECISE, ROUGH, Transition, exact_transition
-from pymc_sdemem.sde.interval import Interval
+from pymc_sdemem.sde.grid import SchemeName
+from pymc_sdemem.sde.interval import Interval, finite
+from pymc_sdemem.sde.linearisation import linearise, solve_moments
+from pymc_sdemem.sde.logarithms import in_logarithms
 from pymc_sdemem.sde.pieces import LinearisedStep, StepLayout, cross
+from pymc_sdemem.sde.rosenbrock import solve_ode
+from pymc_sdemem.sde.shapes import Shaped
+from pymc_sdemem.sde.supports import with_shapes
 
 
 class Step(NamedTuple):
@@ -26,7 +36,31 @@ class Step(NamedTuple):
     start: Vector
     mean: Vector
     noise: Matrix
-    jacobian: Matrix = ()  # left out by Euler's scheme
+    covariance: Matrix = ()
+    interval: Interval | None = None  # from here on, left out by Euler's own steps
+    shaped: Shaped | None = None
+
+    @classmethod
+    def of(
+        cls, interval: Interval, number: Value, start: Vector, moments: LinearisedStep, end: Any
+    ) -> "Step":
+        """Make the step that has some moments, and ends some time into the interval."""
+        mean, covariance, _ = moments
+        noise = mx.root(covariance, interval.dynamics.noisy_states())
+        shaped = (
+            Shaped(interval, start, mean, covariance, end) if interval.dynamics.shapes else None
+        )
+        return cls(number, start, mean, noise, covariance, interval, shaped)
+
+    def end(self, normals: Vector) -> Vector:
+        """Return the state to which some standard normals lead."""
+        count = len(self.noise[0])
+        deviation = mx.apply(self.noise, normals[:count])
+        state = self.shaped.end(deviation) if self.shaped else mx.add(self.mean, deviation)
+        if not (self.interval and self.interval.limits):
+            return state
+        ends = self.shaped.ends if self.shaped else {}
+        return bounded(self.interval, (self.start, state), self.covariance, normals[count:], ends)
 
 
 class Scheme:
@@ -34,10 +68,6 @@ class Scheme:
 
     def __init__(self, interval: Interval) -> None:
         self.interval = interval
-
-    def _with_added_noise(self, covariance: Matrix) -> Matrix:
-        added = self.interval.added_noise
-        return covariance if added is None else mx.add_matrices(covariance, added)
 
     def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
         """Describe a step of any length."""
@@ -50,9 +80,10 @@ class Scheme:
 
     def step(self, state: Vector, number: Value) -> Step:
         """Take a step of the grid."""
-        mean, covariance, jacobian = self.linearised(state, number)
-        noise = mx.root(covariance, self.interval.dynamics.noisy_states())
-        return Step(number, state, mean, noise, jacobian)
+        scheme = copy.copy(self)
+        scheme.interval = interval = self.interval.holding(state)
+        moments = scheme.linearised(state, number)
+        return Step.of(interval, number, state, moments, interval.elapsed(number + 1))
 
 
 class EulerScheme(Scheme):
@@ -67,7 +98,7 @@ class EulerScheme(Scheme):
             covariance = mx.scaled(here.covariance, here.validity)
         else:
             covariance = mx.gram(here.diffusion)
-        covariance = mx.scaled(self._with_added_noise(covariance), length)
+        covariance = mx.scaled(self.interval.with_added_noise(covariance), length)
         return LinearisedStep(mx.add(state, here.drift, length), covariance, jacobian)
 
     def linearised(self, state: Vector, number: Value) -> LinearisedStep:
@@ -76,6 +107,8 @@ class EulerScheme(Scheme):
 
     def step(self, state: Vector, number: Value) -> Step:
         """Take a step, with the SDE's own noises."""
+        if not self.interval.dynamics.has_plain_steps:
+            return super().step(state, number)
         here = self.interval.coefficients(state, self.interval.elapsed(number))
         length = self.interval.elapsed(1)
         noise = mx.scaled(here.diffusion, sqrt(length))
@@ -95,80 +128,32 @@ class ExactScheme(Scheme):
 
     def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
         """Describe the step over the whole interval, which is the only one."""
-        return _from_state(self._transition, state)
+        return LinearisedStep.of(self._transition, state)
 
 
-class LinearisedScheme(Scheme):
-    """Local linearisation (Ozaki, 1992; Shoji and Ozaki, 1998), about the middle of the step.
+class AdaptiveScheme(Scheme):
+    """Steps whose mean and covariance are found with error control, in as many pieces as needed.
 
-    The SDE is replaced by a linear one, which is solved exactly. The step is therefore stable
-    however stiff the drift, and its mean and covariance are right to second order.
+    The grid's steps then only have to be short enough to have nearly the shape that they are given.
     """
 
     def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
+        """Solve the ODE, or the equations of the moments."""
+        if not self.interval.dynamics.is_ode:
+            return solve_moments(self.interval, state, elapsed, length)
+        zeros = mx.diagonal(len(state), 0.0)
+        return LinearisedStep(solve_ode(self.interval, state, elapsed, length), zeros, zeros)
+
+
+class LinearisedScheme(Scheme):
+    """Normal steps of one piece each. Only fits that were stored with such a grid use them."""
+
+    def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
         """Solve the linear SDE."""
-        return self.solve(self.rates(state, elapsed, length), state, length)
+        return linearise(self.interval, state, elapsed, length).step
 
-    def solve(self, rates: Transition, state: Vector, length: Any) -> LinearisedStep:
-        """Solve a linear SDE, to a precision that suits an approximation."""
-        return _from_state(exact_transition(self.interval.dynamics, rates, length, ROUGH), state)
 
-    def rates(self, state: Vector, elapsed: Any, length: Any) -> Transition:
-        """Return the linear SDE that stands for the true one over a step."""
-        half = 0.5 * length
-        middle = self._predict(state, elapsed + half, half)
-        slopes = self._slopes(middle, elapsed + half)
-        drift, covariance = self._average(middle, slopes, elapsed + half, half)
-        covariance = self._with_added_noise(covariance)
-        return Transition(slopes, mx.add(drift, mx.apply(slopes, middle), -1.0), covariance)
-
-    def _slopes(self, state: Vector, elapsed: Any) -> Matrix:
-        return _finite(self.interval.drift_slopes(state, elapsed))
-
-    def _predict(self, state: Vector, elapsed: Any, length: Any) -> Vector:
-        """Take an Euler step that is implicit in everything but a state's own growth."""
-        system = mx.scaled(self._slopes(state, elapsed), -length)
-        system = mx.with_diagonal(system, [1.0 + maximum(x, 0.0) for x in mx.diagonal_of(system)])
-        (rate,) = mx.solve(system, mx.transpose([self.interval.coefficients(state, elapsed).drift]))
-        return mx.add(state, [row[0] for row in rate], length)
-
-    def _average(
-        self, middle: Vector, slopes: Matrix, elapsed: Any, half: Any
-    ) -> tuple[Vector, Matrix]:
-        """Average the coefficients over the spread that noise has caused by the middle.
-
-        That supplies the second derivatives of Ito's lemma. They are left out if the spread reaches
-        states at which the SDE is undefined.
-        """
-        interval, d = self.interval, len(middle)
-        here = interval.coefficients(middle, elapsed)
-        covariance = mx.scaled(here.covariance, here.validity)
-        if interval.dynamics.has_linear_sde:
-            return here.drift, covariance
-        places = [] if interval.dynamics.has_additive_noise else _varying(covariance)
-        centre = [*here.drift, *(covariance[i][j] for i, j in places)]
-        # A state that is pulled back spreads no further than its stationary distribution.
-        spread = [sqrt(half / (1.0 + 2.0 * half * maximum(-slopes[i][i], 0.0))) for i in range(d)]
-
-        def listed(there: Coefficients) -> Vector:
-            own = there.covariance if places else ()
-            return [*there.drift, *(own[i][j] for i, j in places)]
-
-        def bend_along(column: Vector) -> Vector:
-            offset = [a * b for a, b in zip(spread, column, strict=True)]
-            above, below = (
-                listed(interval.coefficients(mx.add(middle, offset, sign), elapsed))
-                for sign in (1.0, -1.0)
-            )
-            return [0.5 * (a + b) - c for a, b, c in zip(above, below, centre, strict=True)]
-
-        bend = mx.add_over_columns(interval.kernel, here.diffusion, bend_along, len(centre))
-        averaged, is_sound = mx.add(centre, bend), is_finite(sum(bend))
-        for (i, j), entry in zip(places, averaged[d:], strict=True):
-            is_sound = is_sound & (entry >= 0.0) if i == j else is_sound
-        averaged = where(is_sound, averaged, centre)
-        changed = dict(zip(places, averaged[d:], strict=True))
-        return averaged[:d], mx.symmetric(d, lambda i, j: changed.get((i, j), covariance[i][j]))
+SCHEMES = {"euler": EulerScheme, "adaptive": AdaptiveScheme, "linearised": LinearisedScheme}
 
 
 class SplitScheme(Scheme):
@@ -193,10 +178,9 @@ class SplitScheme(Scheme):
     ) -> LinearisedStep:
         if interval.dynamics.scheme == "exact":
             return ExactScheme(interval, self._terms, length).over(so_far.mean, elapsed, length)
-        if interval.dynamics.scheme == "linearised":
-            return LinearisedScheme(interval).over(so_far.mean, elapsed, length)
-        step = EulerScheme(interval).over(so_far.mean, elapsed, length)
-        return step._replace(jacobian=_finite(step.jacobian))
+        step = SCHEMES[interval.dynamics.scheme](interval).over(so_far.mean, elapsed, length)
+        is_euler = interval.dynamics.scheme == "euler"
+        return step._replace(jacobian=finite(step.jacobian)) if is_euler else step
 
     def over(self, state: Vector, elapsed: Any, length: Any) -> LinearisedStep:
         """Join the pieces."""
@@ -205,21 +189,6 @@ class SplitScheme(Scheme):
             layout, is_first = StepLayout(interval.dynamics), interval.replaces & (elapsed <= 0.0)
             step = layout.unpack(iter(where(is_first, *map(layout.pack, (self.steady, step)))))
         return cross(interval, self._solve, step, elapsed, elapsed + length)
-
-
-def _finite(slopes: Matrix) -> Matrix:
-    """Any slopes give a consistent step, so infinite ones (a root at zero) are dropped."""
-    return [[select(is_finite(entry), entry, 0.0) for entry in row] for row in slopes]
-
-
-def _varying(covariance: Matrix) -> list[tuple[int, int]]:
-    lower = [(i, j) for i in range(len(covariance)) for j in range(i + 1)]
-    return [(i, j) for i, j in lower if isinstance(covariance[i][j], Value)]
-
-
-def _from_state(transition: Transition, state: Vector) -> LinearisedStep:
-    matrix, shift, covariance = transition
-    return LinearisedStep(mx.add(mx.apply(matrix, state), shift), covariance, matrix)
 
 
 def scheme_for(
@@ -231,5 +200,12 @@ def scheme_for(
         return SplitScheme(interval, terms, takes_first_step)
     if interval.dynamics.scheme == "exact":
         return ExactScheme(interval, terms, interval.gap)
-    kind = EulerScheme if interval.dynamics.scheme == "euler" else LinearisedScheme
-    return kind(interval)
+    return SCHEMES[interval.dynamics.scheme](interval)
+
+
+def on_scheme(dynamics: Dynamics, scheme: SchemeName, is_ragged: bool) -> Dynamics:
+    """Give a model a scheme, and the coordinates and shapes that suit it."""
+    own = replace(dynamics.written or dynamics, scheme=scheme, is_ragged=is_ragged)
+    changed = in_logarithms(own) if scheme in ("exact", "adaptive") else own
+    changed = with_shapes(changed) if scheme == "adaptive" else changed
+    return own if changed is own else replace(changed, written=own)

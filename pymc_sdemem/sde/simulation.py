@@ -1,9 +1,12 @@
 """Simulating an SDE with steps that adapt to each path.
 
-A step's length is settled before its noise is drawn, so adapting selects nothing.
+A step is one piece of `linearisation`. It must also be short enough for the SDE to be nearly linear
+over all the states that its noise can reach. Its length is settled before its noise is drawn, so
+adapting selects nothing.
 """
 
 import math
+from functools import reduce
 from typing import Any
 
 from pymc_sdemem.native import matrices as mx
@@ -12,85 +15,99 @@ from pymc_sdemem.native.packing import read, take, where, write
 from pymc_sdemem.native.random import normal_pair
 from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.vector_math import absolute, is_finite, maximum, minimum, sqrt
+from pymc_sdemem.sde.boundaries import nearness
+from pymc_sdemem.sde.control import INSIDE, cross_in_pieces
 from pymc_sdemem.sde.dynamics import Dynamics
-from pymc_sdemem.sde.exponential import ROUGH, Transition
+from pymc_sdemem.sde.exponential import ROUGH
 from pymc_sdemem.sde.interval import Interval
 from pymc_sdemem.sde.lanes import Lanes
-from pymc_sdemem.sde.schemes import LinearisedScheme, LinearisedStep, SplitScheme
+from pymc_sdemem.sde.linearisation import Tolerance, extend
+from pymc_sdemem.sde.pieces import LinearisedStep
+from pymc_sdemem.sde.ranges import unseen_changes
+from pymc_sdemem.sde.schemes import SplitScheme, Step
 
-#: A step's mean may be wrong by these shares of its standard deviation, of the state's size, and
-#: of the largest state's.
-OF_NOISE, OF_STATE, OF_LARGEST = 0.003, 1e-4, 1e-12
-#: A variance rate may change by this share of itself over a step, or across its spread. The
-#: skewness that normal steps leave out may add up to the second.
-VARIANCE_CHANGE, SKEWNESS = 0.3, 0.02
-#: Noise asks for no step below this share of the state's memory, as it would near a boundary.
-SHORTEST_FOR_NOISE = 1e-4
-#: A step of this share of the interval is taken whatever its error, as at a kink. After so many
-#: tries, as where a path slides along one, the rest of the interval is cut into as many steps.
-SHORTEST, PATIENCE = 1e-10, 50_000
+#: The errors that a step's mean and variance may have.
+TOLERANCE = Tolerance(of_size=1e-6, of_spread=3e-3)
+#: The SDE is looked at so many standard deviations from a step's mean. What its drift has there
+#: beyond a straight line may move the state by the second number of them.
+REACH, BEND = 3.0, 0.3
+#: A variance rate may change by this share of itself across a step's spread. The skewness that
+#: the steps leave out may add up to the second, and a shape leaves out at most the third share.
+VARIANCE_CHANGE, SKEWNESS, LEFT_BY_A_SHAPE = 0.3, 0.02, 0.2
+#: Noise asks for no step below this share of the state's memory. Beside a boundary, or an end of
+#: a square root, it asks for the second.
+SHORTEST_FOR_NOISE, NEAR_A_LIMIT = 1e-4, 5e-3
+#: A path is given up after so many tries in an interval.
+MOST_TRIES = 1_000_000
 #: The steps of the period whose repetition gives a steady state.
 STEADY_STEPS = 256
 
 
-def _error(
-    interval: Interval,
-    rates: Transition,
-    state: Vector,
-    step: LinearisedStep,
-    noise: Matrix,
-    times: tuple[Any, Any],
-) -> Any:
-    """Return how far the SDE departs from its linear stand-in, where 1 is just acceptable."""
-    d, (begin, length) = len(state), times
+def _needs_no_short_steps(dynamics: Dynamics, i: int) -> bool:
+    """Tell whether a bounded component is Brownian motion on which nothing else depends."""
+    drift, rows = dynamics.split(list(dynamics.sde.outputs))
+    program = dynamics.sde.with_outputs([drift[i], *rows[i]])
+    is_constant = not (program.reads("state") or dynamics.varies_in_time or dynamics.scheduled)
+    is_alone = i not in dynamics.sde.reads("state") and dynamics.states_with_own_noise() == [i]
+    return is_constant and is_alone
 
-    def departure(point: Vector, elapsed: Any) -> tuple[Vector, Vector]:
-        here = interval.coefficients(point, elapsed)
-        linear = mx.add(mx.apply(rates.matrix, point), rates.shift)
-        return mx.add(here.drift, linear, -1.0), here.variances
+
+def _noise_error(interval: Interval, step: Step, slopes: Matrix, begin: Any, end: Any) -> Any:
+    """Return how far a step is from the law that it is drawn from, where 1 is just acceptable."""
+    dynamics, mean, length = interval.dynamics, step.mean, end - begin
+    d, at, gap = len(mean), end - INSIDE * length, interval.gap
+    here, own_noise = interval.coefficients(mean, at), dynamics.states_with_own_noise()
+    spreads = [sqrt(maximum(each, 0.0)) for each in mx.diagonal_of(step.covariance)]
+    kinds = {each.state: each.kind for each in dynamics.shapes}
 
     def size(value: Any) -> Any:
         """Where the SDE is undefined, noise is near a boundary, and needs short steps."""
         return select(is_finite(value), absolute(value), 1e100)
 
-    # Just inside the step, since it may start or end at a switch.
-    begin, end = begin + 1e-6 * length, begin + (1 - 1e-6) * length
-    first, last = departure(state, begin), departure(step.mean, end)
-    largest = sum(map(absolute, step.mean))
-    variances = [each + 1e-300 for each in mx.diagonal_of(rates.covariance)]
-    weights, memories, lasting = [], [], []
-    for i in range(d):
-        deviation = sqrt(maximum(step.covariance[i][i], 0.0))
-        allowed = OF_NOISE * deviation + OF_STATE * absolute(step.mean[i]) + OF_LARGEST * largest
-        pull = maximum(-rates.matrix[i][i], 0.0)
-        weights.append(length / (6.0 + length * pull) / (allowed + 1e-300))
-        memories.append(interval.gap / (1.0 + interval.gap * pull))
-        # Skewness that arises long before the record is partly forgotten by then.
-        lasting.append(0.75 * sqrt(length / maximum(interval.gap - begin, memories[i])) / SKEWNESS)
-
     def across(column: Vector) -> Vector:
-        above, below = (departure(mx.add(step.mean, column, sign), end) for sign in (1.0, -1.0))
-        errors = []
-        for i in range(d):
-            change = size(above[1][i] - below[1][i]) / variances[i]
-            relative, bend = change / VARIANCE_CHANGE, above[0][i] + below[0][i] - 2.0 * last[0][i]
-            errors.append(
-                maximum(change * lasting[i], relative * relative) + 0.1 * weights[i] * size(bend)
-            )
-        return errors
+        sides = [interval.coefficients(mx.add(mean, column, x), at) for x in (REACH, -REACH)]
+        line = mx.add(here.drift, mx.apply(slopes, column), REACH)
+        bends = [
+            size(sides[0].drift[i] - line[i])
+            + size(sides[1].drift[i] - 2.0 * here.drift[i] + line[i])
+            for i in range(d)
+        ]
+        changes = [sum(size(x.variances[i] - here.variances[i]) for x in sides) for i in range(d)]
+        return [*bends, *changes]
 
-    error = 0.0
-    for i, of_noise in enumerate(mx.add_over_columns(interval.kernel, noise, across, d)):
-        of_noise += size(last[1][i] - first[1][i]) / (VARIANCE_CHANGE * variances[i])
-        of_drift = weights[i] * (absolute(first[0][i]) + absolute(last[0][i]))
-        is_long = length > SHORTEST_FOR_NOISE * memories[i]
-        error += maximum(of_drift, select(is_long, of_noise, 0.0))
-    return error
+    found = mx.add_over_columns(interval.kernel, step.noise, across, 2 * d)
+    corners = [interval.between(mx.add(mean, spreads, x), at) for x in (-REACH, REACH)]
+    leaves = {"state": dynamics.noisy_states()}
+    unseen = unseen_changes(interval.kernel, dynamics.sde.output(0, d), *corners, leaves)
+    chances, errors = nearness(interval, step.start, begin, length), [0.0]
+    for i in dynamics.noisy_states():
+        pull = maximum(-slopes[i][i], 0.0)
+        memory = gap / (1.0 + gap * pull)
+        scale = spreads[i] + (0.0 if i in own_noise else 1e-3 * absolute(mean[i])) + 1e-300
+        error = length / (1.0 + length * pull) * (found[i] + unseen[i]) / (BEND * scale)
+        change = found[d + i] / (REACH * here.variances[i] + 1e-300)
+        # Skewness that arises long before the record is partly forgotten by then.
+        lasting = 0.75 * sqrt(length / maximum(gap - begin, memory)) / SKEWNESS
+        lasting *= LEFT_BY_A_SHAPE if kinds.get(i) in ("skewed", "root") else 1.0
+        relative, near = change / VARIANCE_CHANGE, length / (NEAR_A_LIMIT * memory)
+        of_variance = maximum(change * lasting, relative * relative)
+        error += minimum(of_variance, near) if kinds.get(i) == "root" else of_variance
+        if i in interval.limits:
+            width = interval.limits[i][1] - interval.limits[i][0]
+            beside = 25.0 * spreads[i] * spreads[i] / (width * width)
+            beside = beside if _needs_no_short_steps(dynamics, i) else maximum(beside, near)
+            error += select(chances[i] > math.exp(-(REACH**2)), beside, 0.0)
+        shortest = maximum(SHORTEST_FOR_NOISE * memory, 10.0 * gap / MOST_TRIES)
+        errors.append(select(interval.is_held[i], 0.0, minimum(error, length / shortest)))
+    return reduce(maximum, errors)
 
 
 def simulation_kernel(dynamics: Dynamics, width: int) -> Kernel:
-    """Do as `advance_kernel` does without data, in steps of its own choosing."""
-    kernel, noisy = Kernel(Lanes, width), dynamics.noisy_states()
+    """Do as `advance_kernel` does without data, in steps of its own choosing.
+
+    It tallies how many steps the noise alone would have asked for.
+    """
+    kernel, d = Kernel(Lanes, width), dynamics.states
     fields = kernel.fields
 
     def block(lane: Value) -> None:
@@ -98,47 +115,43 @@ def simulation_kernel(dynamics: Dynamics, width: int) -> Kernel:
         gap = select(interval.moves, interval.gap, 0.0)
 
         def normals(index: Any, stream: int) -> Vector:
-            pairs = range((len(noisy) + 1) // 2)
+            pairs = range((dynamics.step_noises + 1) // 2)
             counters = [[pair, index, kernel.record, stream] for pair in pairs]
             drawn = [z for counter in counters for z in normal_pair(counter, fields.key[lane])]
-            return drawn[: len(noisy)]
+            return drawn[: dynamics.step_noises]
 
-        def attempt(index: Value, carried: Vector) -> Vector:
-            elapsed, wanted, *state = carried
-            least = gap * select(index < PATIENCE, SHORTEST, 1 / PATIENCE)
-            length, stop = maximum(minimum(wanted, fields.longest_step), least), gap
-            for switch in reversed(interval.switch_times):
-                stop = select(switch > elapsed, switch, stop)
-            dosed = interval
+        def attempt(number: Value, values: Vector, now: Any, stop: Any) -> tuple[Vector, Any]:
+            state, peaks, needed = values[:d], values[d:-1], values[-1]
+            own = interval.holding(state)
+            own = own.infused(interval.survey(now, now).infusion) if dynamics.scheduled else own
+            still = LinearisedStep.still(state)
+            moments, peaks, error, slopes = extend(own, still, peaks, (now, stop, gap), TOLERANCE)
+            step = Step.of(own, number, state, moments, stop)
+            of_noise = (
+                0.0 if dynamics.has_linear_sde else _noise_error(own, step, slopes, now, stop)
+            )
+            moved = step.end(normals(number, 1))
             if dynamics.scheduled:
-                ahead = interval.survey(elapsed, elapsed)
-                dosed, stop = interval.infused(ahead.infusion), minimum(stop, ahead.following)
-            scheme, end = LinearisedScheme(dosed), minimum(elapsed + length, stop)
-            is_forced, length = length <= least, end - elapsed
-            rates = scheme.rates(state, elapsed, length)
-            step = scheme.solve(rates, state, length)
-            noise = mx.root(step.covariance, noisy)
-            error = _error(dosed, rates, state, step, noise, (elapsed, length))
-            moved = mx.add(step.mean, mx.apply(noise, normals(index, 1)))
-            if dynamics.scheduled:
-                moved = mx.add(moved, interval.survey(elapsed, end).arrived)
-            is_sound = is_finite(sum(moved))
-            factor = select(is_sound & (error < 1e3), 0.8 / sqrt(error + 0.04), 0.03)
-            is_taken = (is_sound & (error <= 1.0)) | is_forced
-            after = where(is_taken, [select(is_sound, end, gap), *moved], [elapsed, *state])
-            return where(elapsed < gap, [after[0], length * factor, *after[1:]], carried)
+                moved = interval.confined(mx.add(moved, interval.survey(now, stop).arrived))
+            return [*moved, *peaks, needed + minimum(of_noise, 1.0)], maximum(error, of_noise)
 
-        state = interval.entered(take(read(fields.state, lane), dynamics.states))
+        def next_dose(now: Any) -> Any:
+            return interval.survey(now, now).following if dynamics.scheduled else math.inf
+
+        state = interval.entered(take(read(fields.state, lane), d))
         if dynamics.steady_states:
             even = interval.in_equal_steps(STEADY_STEPS)
             law, interval.bolus = SplitScheme(even, ROUGH, True).steady, even.bolus
             if law:
-                drawn = mx.add(law.mean, mx.apply(mx.root(law.covariance, noisy), normals(0, 2)))
+                drawn = Step.of(interval, kernel.record, state, law, 0.0).end(normals(0, 2))
                 state = where(interval.replaces, drawn, state)
-        start = [0.0, gap, *state]
-        elapsed, _, *state = kernel.repeat(8 * PATIENCE, attempt, start, lambda now: now[0] < gap)
-        is_sound = is_finite(sum(state)) & (elapsed >= gap)
-        state = where(is_sound, mx.add(state, interval.bolus), [math.nan] * len(state))
+        first = [*state, *[0.0] * (d + 1)]
+        values, is_sound, tries = cross_in_pieces(
+            interval, attempt, first, (0.0, gap), next_dose, MOST_TRIES
+        )
+        fields.effort[lane] = select(is_finite(tries), values[-1], math.inf)
+        is_sound &= is_finite(sum(values[:d]))
+        state = where(is_sound, interval.dosed(values[:d]), [math.nan] * d)
         fields.increment[lane] = select(is_sound, 0.0, math.nan)
         write(fields.state, state, lane)
 

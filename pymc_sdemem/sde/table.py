@@ -55,12 +55,16 @@ def _emptied(records: Records, accumulators: tuple[int, ...]) -> np.ndarray:
     is_dosed = records.bolus[:, [i for i in accumulators if i < records.bolus.shape[1]]].any(1)
     closing = np.r_[np.flatnonzero(is_new_time | is_dosed), -1]
     chosen = closing[np.searchsorted(closing[:-1], last_seen[last_seen >= 0], "right")]
-    replaces = _is_steady_dose(records) & (records.steady != ADDS)
-    return (np.isin(rows, chosen) | np.roll(replaces, 1)) & ~is_first
+    return (np.isin(rows, chosen) | np.roll(replaces_state(records), 1)) & ~is_first
 
 
 def _is_steady_dose(records: Records) -> np.ndarray:
     return records.is_dose & (records.of_last_dose(DOSE_PERIOD, 0.0) > 0)
+
+
+def replaces_state(records: Records) -> np.ndarray:
+    """Mark the doses at which the state is that of their regimen alone."""
+    return _is_steady_dose(records) & (records.steady != ADDS)
 
 
 def _dose_ranges(records: Records, previous: np.ndarray) -> list[np.ndarray]:

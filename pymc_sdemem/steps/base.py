@@ -108,6 +108,7 @@ class ParticleStep(BlockedStep):
         """Record the grids, and compile for them."""
         for name, grid in self.grids.items():
             record_grid(self._model, name, grid)
+            self._model.named_vars[name].owner.op.log_likelihood.use_grid(grid)
         WarmUp(self.algorithm(self._target, self._options, Runtime())).compile()
 
     @property

@@ -6,8 +6,10 @@ import numpy as np
 from scipy import stats
 
 from pymc_sdemem.algorithms.base import Sampler
+from pymc_sdemem.filters.grid_check import Refinement, mean_shifts
+from pymc_sdemem.filters.layout import KALMAN
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.filters.sizes import MICROSECOND
-from pymc_sdemem.model.grid_check import Refinement, mean_shifts
 from pymc_sdemem.moves.prior import evaluate_prior
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.warmup.rates import sweep_work
@@ -30,7 +32,7 @@ class GridWatch:
     def __init__(self, sampler: Sampler, sweeps: int) -> None:
         self._sampler, plan = sampler, sampler.plan
         self._draw_work = sweeps * sweep_work(sampler, plan)
-        self._settings = plan.settings()
+        self._settings = Settings(method=KALMAN) if sampler.is_exact else plan.settings()
         problems = enumerate(sampler.target.problems)
         self._problems = {i: each for i, each in problems if each.grid.scheme != "exact"}
         self._check_work = sum(Refinement.work(p, self._settings) for p in self._problems.values())
@@ -49,7 +51,7 @@ class GridWatch:
             point = self._point
             point.position[:] = self._sampler.state.position
             evaluate_prior(self._sampler.estimator.prior, point)
-            self._kept.append((point.position[self._sampler.roles.shared], point.params.copy()))
+            self._kept.append((point.position.copy(), point.params.copy()))
         if draws < due:
             return None
         kept, self._kept = self._kept, []
@@ -58,12 +60,13 @@ class GridWatch:
         self._problems = {}
         return (
             f"The time steps are too long: {fault}. Run check_substeps on the result. Leave "
-            "`substeps` out to fit the SDE itself, or if it was left out, give the variables an "
-            "`initval` in the posterior."
+            "`substeps` out to fit the SDE itself, or if it was left out, give a `resolution` that "
+            "is shorter than the steps, and the variables an `initval` in the posterior."
         )
 
     def _find_fault(self, kept: list[tuple[np.ndarray, np.ndarray]]) -> str | None:
-        target, change, rng = self._sampler.target, np.zeros(len(kept)), np.random.default_rng(0)
+        target, rng = self._sampler.target, np.random.default_rng(0)
+        change = np.zeros((len(kept), len(target.subjects)))
         for i, problem in self._problems.items():
             draws = [target.split_params(params)[i] for _, params in kept]
             try:
@@ -74,11 +77,13 @@ class GridWatch:
             for subject in comparison.cut_off_subjects()[:1]:
                 label = target.cohorts[i].panel.subjects.tolist()[subject]
                 return f"for subject {label!r} they rule out parameters that the data allow"
-            change += comparison.change
-        shift, error = mean_shifts(np.array([shared for shared, _ in kept]), change)
-        margin = error * stats.t.isf(FALSE_ALARMS / max(1, len(shift)), len(kept) - 2)
-        is_shifted = np.zeros(len(target.owned), bool)
-        is_shifted[self._sampler.roles.shared] = np.abs(shift) - margin > TOLERANCE
+            change[:, target.units[i]] += comparison.change
+        # An effect is moved by its own subject's change, and a shared parameter by the sum.
+        unit, positions = target.structure.unit, np.array([position for position, _ in kept])
+        change = np.where(unit >= 0, change[:, unit.clip(0)], change.sum(1, keepdims=True))
+        shift, error = mean_shifts(positions, change)
+        margin = error * stats.t.isf(FALSE_ALARMS / len(shift), len(kept) - 2)
+        is_shifted = np.abs(shift) - margin > TOLERANCE
         return (
             f"they shift the posterior of {target.describe(is_shifted)}"
             if is_shifted.any()

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pymc_sdemem.sde.dynamics import Dynamics, Start
+from pymc_sdemem.tracing.boundaries import trace_boundaries
 from pymc_sdemem.tracing.coefficients import sde_program, trace_sde
 from pymc_sdemem.tracing.dosing import trace_dosing
 from pymc_sdemem.tracing.gaussian_forms import gaussian_form
@@ -32,6 +33,7 @@ class Trace(NamedTuple):
     initial: dict[int, Any]  # the random components of the initial state
     derived: dict[Any, Any]  # by key, the parameters that are functions of others; see `hoisting`
     doses: tuple[Any, ...] = ()  # what `dosing` returned, in the order of its program
+    limits: tuple[Any, ...] = ()  # the lower and the upper one of each boundary
 
 
 def _start(to_state: StartMap, outputs: list[Any], initial: Any, symbols: Symbols) -> Start:
@@ -55,15 +57,17 @@ def trace(
     initial: Mapping[int, Any] | None = None,
     accumulators: tuple[int, ...] = (),
     dosing: Callable[..., Any] | None = None,
+    boundaries: Any = None,
 ) -> Trace:
     """Trace a model. Channels marked as `censored` get the panel's censoring."""
     symbols = symbols.with_tad()
     coefficients, initial = trace_sde(sde, symbols, model), dict(initial or {})
     distributions = trace_observe(observe, symbols, channels, model)
     doses = trace_dosing(dosing, symbols, model)
-    used = set(
-        ancestors([*coefficients.returned, *distributions, *initial.values(), *doses.graphs])
-    )
+    walls = trace_boundaries(boundaries, symbols)
+    limits = [limit for each in walls for limit in each.limits]
+    returned = [*coefficients.returned, *distributions, *initial.values(), *doses.graphs]
+    used = set(ancestors([*returned, *limits]))
     symbols = symbols.only(used | {symbols.params.get(ONSET)}).without_unused_tad(used)
     values, flags = ([symbol() for _ in channels] for _ in range(2))
     own_flags = [flag if is_used else None for flag, is_used in zip(flags, censored, strict=True)]
@@ -103,6 +107,7 @@ def trace(
         onset=int(symbols.rows[ONSET]) if ONSET in symbols.params else None,
         dosing=doses.lowered(changes, symbols),
         has_tad=TAD in symbols.covariates,
+        boundaries=tuple(each.lowered(symbols) for each in walls),
     )
     derived = {key: hoisted[each] for key, each in keys.items()}
     return Trace(
@@ -113,4 +118,5 @@ def trace(
         initial,
         derived,
         tuple(doses.graphs),
+        tuple(limits),
     )

@@ -3,6 +3,8 @@
 import difflib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import is_dataclass
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +12,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.model.core import BlockModelAccess
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.type import TensorType
+from pytensor.tensor.variable import TensorConstant
 
 from pymc_sdemem.tracing.lowering import Sources
 
@@ -148,7 +151,7 @@ def call_by_name(
     blocked = "Return a distribution without a name, such as pm.Normal.dist(x, sigma)."
     try:
         with BlockModelAccess(error_msg_on_access=blocked):
-            return function(*positional, **named)
+            returned, again = (function(*positional, **named) for _ in range(2))
     except Exception as error:
         is_of_shapes = isinstance(error, IndexError | ValueError)
         advice = symbols.describe_shapes() if is_of_shapes else HOW_TO_WRITE
@@ -157,6 +160,28 @@ def call_by_name(
         raise TypeError(
             f"`{role}` cannot be traced ({type(error).__name__}: {error}). {advice}"
         ) from error
+    if _constants(returned) != _constants(again):
+        raise ValueError(
+            f"`{role}` gives other numbers each time that it is called, as it would by drawing from "
+            "np.random. It is called only to read its formula, so one draw would stand for all. "
+            "Noise belongs in the diffusion, and a random parameter in `params`."
+        )
+    return returned
+
+
+def _constants(value: Any) -> list[bytes]:
+    """List the numbers in whatever a user's function returned."""
+    if isinstance(value, Variable):
+        found = [x for x in ancestors([value]) if isinstance(x, TensorConstant)]
+        return [each.data.tobytes() for each in found]
+    if isinstance(value, Number | np.ndarray) and np.asarray(value).dtype != object:
+        return [np.asarray(value).tobytes()]
+    value = vars(value) if is_dataclass(value) else value
+    value = list(value.values()) if isinstance(value, Mapping) else value
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return (
+        [x for each in value for x in _constants(each)] if isinstance(value, list | tuple) else []
+    )
 
 
 def refuse_outsiders(role: str, outputs: list[Any], symbols: Symbols, model: pm.Model) -> None:

@@ -1,8 +1,8 @@
 """The pilot run that settles the grid of a nonlinear SDE before the chains part.
 
 It is a short warm-up of CWPM on the extended Kalman likelihood, which is cheap and has no noise to
-get stuck in, or on a few particles where that likelihood is zero. Its seed is fixed, so the grid
-depends on the model and its starting point alone.
+get stuck in. Where that likelihood is zero, or is blind to the data or to a boundary, it is on a few
+particles. Its seed is fixed, so the grid depends on the model and its starting point alone.
 """
 
 import contextlib
@@ -14,10 +14,11 @@ from pymc.exceptions import SamplingError
 from pymc_sdemem.algorithms.base import Plan, Runtime
 from pymc_sdemem.algorithms.cwpm import CWPMSampler
 from pymc_sdemem.algorithms.options import CORRELATIONS, Options
+from pymc_sdemem.filters.grid_choice import MOST_GUESSED
 from pymc_sdemem.filters.layout import KALMAN
 from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.filters.sizes import MICROSECOND
-from pymc_sdemem.model.grid_choice import MOST_STEPS, with_chosen_grid, with_rough_grid
+from pymc_sdemem.model.grid_choice import with_chosen_grid, with_rough_grid
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.prior import Prior, evaluate_prior
 from pymc_sdemem.moves.state import State, total_logp
@@ -26,14 +27,13 @@ from pymc_sdemem.warmup.schedule import WarmUp
 
 #: After its search, the pilot runs for about this much work, but within these numbers of sweeps.
 WORK, LEAST_SWEEPS, MOST_SWEEPS = 1e6 * MICROSECOND, 24, 100
-#: The most steps in each of the searches. The last two run only while data are still left out.
-SEARCHES = (32, 128, 512, MOST_STEPS)
-#: A search of a large study has fewer: about this many in all, but at least this many an interval.
+#: A search has about this many steps in all, but may have at least this many an interval.
 STEPS_IN_ALL, LEAST_STEPS = 16_384, 8
-#: The grid is chosen for this many draws, or for fewer if there are over so many records to try.
-DRAWS, MOST_TRIALS = 12, 200_000
-#: Every other draw is moved this many times as far from the mean, since a short run is too narrow.
-STRETCH = 1.5
+#: The grid is chosen for this many draws. They are moved this many times as far from their mean,
+#: since a short run is too narrow.
+DRAWS, STRETCH = 16, 1.5
+#: The pilot is run again if the grid for its draws has this many times the steps of its own.
+FAR_FINER = 4
 #: Where the Kalman likelihood is zero, so many particles and sweeps take the place of a search.
 PARTICLES, BLIND_SWEEPS = 8, 200
 #: Further starts are these shares of the initial point, which a vague prior puts far out, with each
@@ -66,7 +66,11 @@ def choose_grids(target: Target, positions: np.ndarray) -> None:
 
 def _search(target: Target, position: np.ndarray) -> WarmUp | None:
     """Search from a position, unless the likelihood is zero there."""
-    for kind, particles in (_KalmanSampler, 1), (CWPMSampler, PARTICLES):
+    is_blind = any(
+        not each.is_deterministic and (each.boundaries or not each.has_all_forms)
+        for each in (problem.dynamics for problem in target.problems)
+    )
+    for kind, particles in [(_KalmanSampler, 1), (CWPMSampler, PARTICLES)][is_blind:]:
         sampler = kind(target, Options(CORRELATIONS["auto"], "guided", particles, 1), Runtime())
         sampler.runtime.seed(np.random.default_rng(0))
         warm_up = WarmUp(sampler)
@@ -78,27 +82,11 @@ def _search(target: Target, position: np.ndarray) -> WarmUp | None:
     return None
 
 
-def _climb(target: Target, position: np.ndarray) -> WarmUp | None:
-    """Search from a position, and again on grids that suit where each search has led."""
-    affordable = max(LEAST_STEPS, STEPS_IN_ALL // _count_records(target))
-    for number, most in enumerate(SEARCHES):
-        pairs = zip(target.cohorts, _parameters(target, position), strict=True)
-        rough = [with_rough_grid(cohort, params, min(most, affordable)) for cohort, params in pairs]
-        if (warm_up := _search(target.with_cohorts(rough), position)) is None:
-            return None
-        position = warm_up.sampler.state.position
-        if number and _saw_all_data(warm_up, target):
-            break
-    return warm_up
-
-
-def _count_records(target: Target) -> int:
-    return sum(len(cohort.records.time) for cohort in target.cohorts)
-
-
-def _saw_all_data(warm_up: WarmUp, target: Target) -> bool:
-    pairs = zip(warm_up.sampler.target.cohorts, target.cohorts, strict=True)
-    return all(seen.panel is whole.panel for seen, whole in pairs)
+def _on_rough_grids(target: Target, position: np.ndarray) -> Target:
+    records = sum(len(cohort.records.time) for cohort in target.cohorts)
+    most = int(np.clip(STEPS_IN_ALL // records, LEAST_STEPS, MOST_GUESSED))
+    pairs = zip(target.cohorts, _parameters(target, position), strict=True)
+    return target.with_cohorts([with_rough_grid(cohort, params, most) for cohort, params in pairs])
 
 
 def _height(warm_up: WarmUp) -> float:
@@ -110,29 +98,36 @@ def _find_modes(target: Target) -> list[WarmUp]:
 
     Return those that end high enough to matter, the best first.
     """
-    rng, first = np.random.default_rng(0), _climb(target, target.start)
-    modes = [first] if first and _saw_all_data(first, target) else []
+    rng, rough = np.random.default_rng(0), _on_rough_grids(target, target.start)
+    modes = list(filter(None, [_search(rough, target.start)]))
     for share in OTHER_STARTS:
+        if modes and sweep_work(modes[0].sampler, modes[0].sampler.plan) * SWEEPS_OF_A_CLIMB > WORK:
+            break
         jitter = rng.uniform(-SPREAD, SPREAD, len(target.names))[target.variable_of]
         position = np.where(target.owned, share * target.start + jitter, target.start)
-        if modes:  # A search on the grid at hand shows cheaply whether a climb is worthwhile.
-            known = modes[0].sampler
-            if sweep_work(known, known.plan) * SWEEPS_OF_A_CLIMB > WORK:
-                break
-            trial = _search(known.target, position)
-            if not trial or _height(trial) < _height(modes[0]) - negligible_drop(target):
-                continue
-            position = trial.sampler.state.position
-        if (found := _climb(target, position)) and _saw_all_data(found, target):
-            modes = sorted([*modes, found], key=_height, reverse=True)
-    if not modes:
-        return [first] if first else []
+        modes = sorted(filter(None, [*modes, _search(rough, position)]), key=_height, reverse=True)
     return [each for each in modes if _height(each) >= _height(modes[0]) - negligible_drop(target)]
+
+
+def _draw(warm_up: WarmUp) -> np.ndarray:
+    """Go on for some sweeps, and return positions that are wider than their posterior."""
+    sampler, positions = warm_up.sampler, []
+    affordable = WORK / sweep_work(sampler, sampler.plan)
+    for _ in range(int(np.clip(affordable, LEAST_SWEEPS, MOST_SWEEPS))):
+        warm_up.iterate()
+        positions.append(sampler.state.position.copy())
+    later = np.array(positions[len(positions) // 4 :])
+    kept = later[np.linspace(len(later) - 1, 0, DRAWS).astype(int)]
+    return later.mean(0) + STRETCH * (kept - later.mean(0))
+
+
+def _count_steps(target: Target) -> int:
+    return sum(cohort.grid.steps.sum() for cohort in target.cohorts)
 
 
 def run_pilot(target: Target) -> None:
     """Settle those of a target's grids that are left to choose, and give it a landmark."""
-    if all(cohort.grid.scheme != "linearised" for cohort in target.cohorts):
+    if all(cohort.grid.is_settled for cohort in target.cohorts):
         return
     if not (modes := _find_modes(target)):
         warnings.warn(
@@ -143,15 +138,12 @@ def run_pilot(target: Target) -> None:
         )
         choose_grids(target, target.start[None])
         return
-    sampler, positions = modes[0].sampler, []
-    affordable = WORK / sweep_work(sampler, sampler.plan)
-    for _ in range(int(np.clip(affordable, LEAST_SWEEPS, MOST_SWEEPS))):
-        modes[0].iterate()
-        positions.append(sampler.state.position.copy())
-    draws = min(DRAWS, 1 + MOST_TRIALS // _count_records(target))
-    kept = np.linspace(len(positions) - 1, len(positions) // 4, draws).astype(int)
-    trials, centre = np.array(positions)[kept], np.mean(positions[len(positions) // 4 :], 0)
-    trials[1::2] += (STRETCH - 1) * (trials[1::2] - centre)
-    others = [each.sampler.state.position for each in modes[1:]]
-    choose_grids(target, np.array([*trials, *others, *others]))
-    target.landmark = positions[-1]
+    best, others = modes[0], [each.sampler.state.position.copy() for each in modes[1:]]
+    choose_grids(target, np.array([*_draw(best), *others]))
+    is_far_finer = _count_steps(target) > FAR_FINER * _count_steps(best.sampler.target)
+    if is_far_finer and (
+        again := _search(target.with_cohorts(target.cohorts), best.sampler.state.position)
+    ):
+        best = again
+        choose_grids(target, np.array([*_draw(best), *others]))
+    target.landmark = best.sampler.state.position.copy()

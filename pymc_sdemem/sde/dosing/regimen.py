@@ -26,6 +26,8 @@ ROUNDING = 1e-13
 #: An infusion is a bolus if it lasts less than so many of those tolerances.
 SHORTEST = 1e4
 NEVER = 1e300
+#: At most so many doses of a steady state may be pending or running at its record.
+MOST_PENDING = 100_000
 
 
 class Course(NamedTuple):
@@ -92,7 +94,9 @@ def load_course(dynamics: Dynamics, params: Vector, index: Value, is_there: Any)
     duration = select(is_constant, period, duration)
     is_valid = (is_constant | (lag >= 0.0)) & (given >= 0.0) & is_finite(lag + given + duration)
     is_valid &= select(has_rate, rate, select(has_duration, duration, 1.0)) > 0.0
-    is_valid &= is_finite(rate)
+    is_valid &= is_finite(rate) & (
+        (maximum(lag, duration) <= MOST_PENDING * period) | ~(period > 0.0)
+    )
     tolerance = ROUNDING * (absolute(time) + absolute(lag) + duration + 10.0 * period)
     infused = [duration, 0.0, select(has_duration, given / duration, rate)]
     duration, bolus, rate = where(duration > SHORTEST * tolerance, infused, [0.0, given, 0.0])

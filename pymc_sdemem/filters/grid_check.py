@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from pymc_sdemem.filters.factory import make_filter
+from pymc_sdemem.filters.factory import make_filter, share_noise
 from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.layout import PARTICLES
 from pymc_sdemem.filters.problem import Problem, Settings
 from pymc_sdemem.filters.sizes import count_work
+from pymc_sdemem.sde.grid import Grid
 
 #: The finer grid has this many times the steps.
 REFINEMENT = 4
@@ -28,7 +30,7 @@ MOST_CUT_OFF = 0.1
 class Comparison(NamedTuple):
     """Two grids, compared at each of some draws."""
 
-    #: The log-likelihood with infinitely many steps, less that on the grid.
+    #: By draw and subject: the log-likelihood with infinitely many steps, less that on the grid.
     change: np.ndarray
     #: Whether parameters beyond the draw are cut off, by draw and subject.
     is_cut_off: np.ndarray
@@ -40,11 +42,23 @@ class Comparison(NamedTuple):
 
 
 class Refinement:
-    """A filter on a problem's grid, beside one on a finer grid."""
+    """A filter on a problem's grid, beside one on a finer grid.
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        problems = problem, problem.on(problem.grid.refined(REFINEMENT))
-        self._filters = [make_filter(each, settings) for each in problems]
+    That has `REFINEMENT` times the steps, unless an `accurate` one is given.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, accurate: Grid | None = None) -> None:
+        finer = problem.on(accurate or problem.grid.refined(REFINEMENT))
+        self._filters = [make_filter(each, settings) for each in (problem, finer)]
+        is_alike = finer.dynamics is problem.dynamics and settings.method == PARTICLES
+        if is_alike and (finer.steps >= problem.steps).all():
+            share_noise(self._filters[0], problem, finer)
+        # The error of a grid is taken to be in proportion to its steps' length.
+        self._factor = 1.0 if accurate else REFINEMENT / (REFINEMENT - 1)
+
+    def _run(self, params: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
+        seed = rng.integers(2**62)
+        return [run_afresh(each, params, np.random.default_rng(seed))[0] for each in self._filters]
 
     @staticmethod
     def work(problem: Problem, settings: Settings) -> float:
@@ -58,12 +72,10 @@ class Refinement:
         change, is_cut_off = [], []
         for params in shown(draws):
             first, second = (draws[i] for i in rng.integers(len(draws), size=2))
-            coarse, fine = (run_afresh(each, params, rng)[0] for each in self._filters)
-            beyond = _extrapolate(params, first, second)
-            cut, uncut = (run_afresh(each, beyond, rng)[0] for each in self._filters)
+            coarse, fine = self._run(params, rng)
+            cut, uncut = self._run(_extrapolate(params, first, second), rng)
             with np.errstate(invalid="ignore"):
-                # The error of a grid is taken to be in proportion to its steps' length.
-                change.append((fine - coarse).sum() * REFINEMENT / (REFINEMENT - 1))
+                change.append((fine - coarse) * self._factor)
                 is_cut_off.append((uncut > fine - PLAUSIBLE) & (cut < uncut - IMPOSSIBLE))
         return Comparison(np.array(change), np.array(is_cut_off))
 
@@ -78,12 +90,14 @@ def _extrapolate(params: np.ndarray, first: np.ndarray, second: np.ndarray) -> n
 def mean_shifts(values: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return how far each column's mean would move, in standard deviations, and that one's error.
 
-    To first order, it is the covariance with the change in log-likelihood. Draws at which a filter
-    died are left out.
+    To first order, it is the covariance with the change in log-likelihood, which has a row for each
+    draw and a column for each of `values`, or one for all. Draws at which a filter died are left out.
     """
-    values, change = values[np.isfinite(change)], change[np.isfinite(change)]
-    if len(change) < 2:
+    is_sound = np.isfinite(change).all(1)
+    values, change = values[is_sound], change[is_sound]
+    if len(change) < 3:
         return np.full(values.shape[1], np.nan), np.full(values.shape[1], np.nan)
     with np.errstate(all="ignore"):
-        products = (values - values.mean(0)) / values.std(0) * (change - change.mean())[:, None]
-    return products.mean(0), products.std(0) / np.sqrt(len(change))
+        scores, change = (values - values.mean(0)) / values.std(0), change - change.mean(0)
+        shifts = (scores * change).mean(0)
+        return shifts, (scores * (change - shifts * scores)).std(0) / np.sqrt(len(change) - 2)

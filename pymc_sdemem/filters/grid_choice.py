@@ -1,0 +1,196 @@
+"""Choosing the cheapest grid whose measured error is small; see `grid_error`.
+
+First comes the tolerance of the pieces within a step, and then the number of steps. A simulation,
+which adapts its steps to each path, says how to share them among the intervals, and gives a first
+guess at their number. Measurement overrules that guess in either direction wherever it is precise
+enough to.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_sdemem.filters.factory import keep_states, make_filter
+from pymc_sdemem.filters.filtering import run_afresh
+from pymc_sdemem.filters.grid_error import Error, Reference
+from pymc_sdemem.filters.layout import ADAPTIVE, KALMAN
+from pymc_sdemem.filters.problem import Problem, Settings
+from pymc_sdemem.filters.sizes import MAX_BYTES, MICROSECOND, count_bytes
+from pymc_sdemem.sde.grid import Grid
+from pymc_sdemem.sde.stepping import fewest_steps, has_normal_steps
+
+#: The error that is allowed to the steps, and to the pieces within them: in posterior standard
+#: deviations, or for one set of parameters in log-likelihood.
+OF_STEPS, OF_PIECES = 0.08, 0.03
+#: The loosest tolerance, with noise and with none, and the tightest.
+LOOSEST, LOOSEST_FOR_ODE, TIGHTEST = 1e-2, 1e-4, 1e-10
+#: The first guess has this share of a simulation's steps, and at most so many in an interval. The
+#: reference has this many times its steps, or of that share of a simulation's.
+GUESS, MOST_GUESSED, FINER = 1 / 16, 32, 4
+MOST_STEPS = 2048
+#: Steps that shrink towards the record are tried too, since a state may forget the earlier ones.
+GRADINGS = (1.0, 1 / 8)
+#: A measurement takes more particles, of these counts, until it is clear or would pass this work.
+PARTICLES, WORK = (4, 16, 64, 256, 1024), 2e6 * MICROSECOND
+#: A large study uses as few draws as this. One set of parameters is run this many times.
+FEWEST_DRAWS = 6
+#: A simulation's steps are averaged over so many paths, or over fewer with about so many intervals.
+PATHS, INTERVALS = 32, 8000
+
+
+class Survey(NamedTuple):
+    """By record, the steps that a simulation needs; and by subject, its paths that are undefined."""
+
+    steps: np.ndarray
+    undefined: np.ndarray
+
+
+class Choice(NamedTuple):
+    """A grid, and its error if no grid was right enough. Its splits are infinite where it fails."""
+
+    grid: Grid
+    error: float = 0.0
+    undefined: np.ndarray = np.zeros(1)
+
+
+def with_splits(problem: Problem, matrices: Sequence[np.ndarray]) -> Grid:
+    """Return a problem's grid with its work measured, as the median over some parameters."""
+    filter, efforts = make_filter(problem, Settings(method=KALMAN)), []
+    for params in matrices:
+        filter.effort = np.zeros(problem.start[-1])
+        run_afresh(filter, params, np.random.default_rng(0))
+        efforts.append(filter.effort)
+    usual = np.sort(efforts, 0)[(len(efforts) - 1) // 2]
+    return problem.grid._replace(splits=np.maximum(usual - problem.grid.steps, 0.0))
+
+
+def survey(problem: Problem, matrices: Sequence[np.ndarray]) -> Survey:
+    """Simulate each interval from states that the data imply, and count the steps."""
+    records, rng = problem.start[-1], np.random.default_rng(0)
+    paths = int(np.clip(INTERVALS // records, 1, PATHS))
+    matrices = matrices[: -(-paths // 8)]
+    copies = paths // len(matrices)
+    smoother = make_filter(problem, Settings("guided", 8))
+    simulator = make_filter(problem, Settings(method=ADAPTIVE, replicates=copies))
+    keep_states(smoother, problem)
+    simulator.path_state, simulator.conditional = smoother.path_state, True
+    simulator.effort, undefined = np.zeros(records), 0.0
+    for params in matrices:
+        is_alive = np.isfinite(run_afresh(smoother, params, rng)[0])
+        run_afresh(simulator, params, rng)
+        undefined += is_alive * simulator.failed.mean(0) / len(matrices)
+    steps = np.nan_to_num(simulator.effort / (copies * len(matrices)), posinf=MOST_STEPS / GUESS)
+    return Survey(steps, np.asarray(undefined))
+
+
+def steps_for(problem: Problem, wanted: np.ndarray, most: int = MOST_STEPS) -> np.ndarray:
+    """Round some numbers of steps up, to no fewer than the problem's `resolution` asks for."""
+    least = fewest_steps(problem.dynamics, problem.gaps, problem.resolution)
+    return np.maximum(np.minimum(np.ceil(wanted), most) * (problem.gaps > 0), least).astype(int)
+
+
+def first_guess(problem: Problem, params: np.ndarray, most: int = MOST_GUESSED) -> Grid:
+    """Return a grid for a search that starts from some parameters, and measure nothing."""
+    dynamics, steps = problem.dynamics, np.zeros(problem.start[-1])
+    grid = problem.grid._replace(tolerance=LOOSEST / 10 if dynamics.noises else LOOSEST_FOR_ODE)
+    grid = with_splits(problem.on(grid), [params])
+    if not has_normal_steps(dynamics) and np.isfinite(grid.splits).all():
+        steps = GUESS * survey(problem.on(grid), [params]).steps
+    return grid._replace(steps=steps_for(problem, steps, most))
+
+
+def _choose_tolerance(
+    problem: Problem, matrices: Sequence[np.ndarray], is_absolute: bool
+) -> Choice:
+    """Tighten the tolerance until a far tighter one changes little."""
+    dynamics = problem.dynamics
+    sees_data = dynamics.has_all_forms or dynamics.is_deterministic
+    settings = Settings(method=KALMAN) if sees_data else Settings("guided", 32)
+    grid = problem.grid._replace(tolerance=LOOSEST if dynamics.noises else LOOSEST_FOR_ODE)
+    # Where steps change nothing else, more of them give the reference other nodes.
+    factor = 3 if has_normal_steps(dynamics) and sees_data else 1
+    while True:
+        finer = grid._replace(tolerance=grid.tolerance / 30, steps=factor * grid.steps)
+        reference = Reference(problem.on(finer), matrices, is_absolute)
+        if not np.isfinite(splits := with_splits(reference.problem, matrices[:3]).splits).all():
+            return Choice(grid._replace(splits=splits))
+        error = reference.error_of(grid, settings).low
+        if error <= OF_PIECES or grid.tolerance <= TIGHTEST:
+            return Choice(grid, error * (error > OF_STEPS))
+        tighter = grid.tolerance * np.clip(OF_PIECES / error, 1 / 30, 1 / 2)
+        grid = grid._replace(tolerance=max(tighter, TIGHTEST))
+
+
+def _is_affordable(reference: Reference, particles: int, work: float) -> bool:
+    settings = Settings("guided", particles, 4)
+    fits = max(count_bytes(reference.problem, settings)) <= MAX_BYTES
+    return fits and reference.work(settings) <= work
+
+
+def _measure(reference: Reference, grid: Grid) -> Error:
+    """Add particles until a grid's error is clearly small or clearly large, if work allows."""
+    for particles in PARTICLES:
+        error = reference.error_of(grid, Settings("guided", particles))
+        if not error.low <= OF_STEPS < error.high or not _is_affordable(
+            reference, 4 * particles, WORK
+        ):
+            break
+    return error
+
+
+def _choose_steps(
+    problem: Problem, needed: np.ndarray, matrices: Sequence[np.ndarray], is_absolute: bool
+) -> Choice:
+    """Refine the problem's grid until it passes. If it does so at once, try coarser ones."""
+    grid, is_first = problem.grid, True
+    while True:
+        steps = np.maximum(FINER * grid.steps, steps_for(problem, FINER * GUESS * needed))
+        # Where even the reference is too coarse for a simulation, its last steps are not.
+        grading = np.clip(steps / np.maximum(FINER * GUESS * needed, 1), 1 / 100, 1)
+        finer = grid._replace(steps=steps, grading=grading, tolerance=grid.tolerance / 3)
+        reference = Reference(problem.on(finer), matrices, is_absolute)
+        if not _is_affordable(reference, PARTICLES[0], WORK):
+            reference.matrices = matrices[:FEWEST_DRAWS]
+        if not _is_affordable(reference, PARTICLES[0], 10 * WORK):
+            return Choice(grid)
+        error = _measure(reference, grid)
+        if error.size <= OF_STEPS or error.low <= OF_STEPS / 2:
+            break
+        if grid.steps.max() >= MOST_STEPS:
+            return Choice(grid, error.size)
+        # An error falls at least as fast as the steps shrink, and most fall as their square.
+        factor = np.clip(np.ceil(np.sqrt(error.size / OF_STEPS)), 2, 8)
+        steps = factor * grid.steps
+        grid, is_first = grid._replace(steps=steps_for(problem, steps)), False
+    if is_absolute or not is_first:
+        return Choice(grid)
+    for halvings in range(int(grid.steps.max() - 1).bit_length(), 0, -1):
+        steps = steps_for(problem, grid.steps / 2**halvings)
+        for grading in GRADINGS[: 1 + (steps.max() > 2 and problem.resolution == np.inf)]:
+            coarser = grid._replace(steps=steps, grading=np.full(len(steps), grading))
+            if _measure(reference, coarser).high <= OF_STEPS:
+                return Choice(coarser)
+    return Choice(grid)
+
+
+def choose_grid(problem: Problem, matrices: Sequence[np.ndarray]) -> Choice:
+    """Choose an adaptive grid: for a posterior from its draws, or for one set of parameters."""
+    is_absolute = all(np.array_equal(each, matrices[0]) for each in matrices)
+    matrices = [matrices[0]] * FEWEST_DRAWS if is_absolute else matrices
+    ones = np.ones(problem.start[-1])
+    grid = with_splits(problem, matrices[:3])._replace(grading=ones)
+    if not np.isfinite(grid.splits).all():
+        return Choice(grid)
+    is_normal = has_normal_steps(problem.dynamics)
+    needed, undefined = (
+        Survey(0 * ones, np.zeros(1)) if is_normal else survey(problem.on(grid), matrices)
+    )
+    problem = problem.on(grid._replace(steps=steps_for(problem, GUESS * needed, MOST_GUESSED)))
+    choice = _choose_tolerance(problem, matrices, is_absolute)
+    if not np.isfinite(choice.grid.splits).all():
+        return choice
+    if not is_normal:
+        problem = problem.on(with_splits(problem.on(choice.grid), matrices[:3]))
+        choice = _choose_steps(problem, needed, matrices, is_absolute)
+    return Choice(with_splits(problem.on(choice.grid), matrices[:3]), choice.error, undefined)
