@@ -204,7 +204,7 @@ class Sampler(ABC):
 
     @property
     def is_exact(self) -> bool:
-        """Whether the Kalman filter gives the model's likelihood, and the filter is left to choose."""
+        """Whether the Kalman filter gives the likelihood, and the filter is left to choose."""
         is_free = not (self.options.proposal or self.options.particles)
         return is_free and all(each.dynamics.has_exact_kalman for each in self.target.problems)
 

@@ -90,8 +90,9 @@ def _extrapolate(params: np.ndarray, first: np.ndarray, second: np.ndarray) -> n
 def mean_shifts(values: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return how far each column's mean would move, in standard deviations, and that one's error.
 
-    To first order, it is the covariance with the change in log-likelihood, which has a row for each
-    draw and a column for each of `values`, or one for all. Draws at which a filter died are left out.
+    To first order, it is the covariance with the change in log-likelihood. That has a row for each
+    draw, and a column for each of `values` or one for all. Draws at which a filter died are left
+    out.
     """
     is_sound = np.isfinite(change).all(1)
     values, change = values[is_sound], change[is_sound]

@@ -24,7 +24,7 @@ from pymc_sdemem.sde.stepping import fewest_steps, has_normal_steps
 #: deviations, or for one set of parameters in log-likelihood.
 OF_STEPS, OF_PIECES = 0.08, 0.03
 #: The loosest tolerance, with noise and with none, and the tightest.
-LOOSEST, LOOSEST_FOR_ODE, TIGHTEST = 1e-2, 1e-4, 1e-10
+LOOSEST, LOOSEST_FOR_ODE, TIGHTEST = 1e-2, 1e-3, 1e-10
 #: The first guess has this share of a simulation's steps, and at most so many in an interval. The
 #: reference has this many times its steps, or of that share of a simulation's.
 GUESS, MOST_GUESSED, FINER = 1 / 16, 32, 4
@@ -40,7 +40,7 @@ PATHS, INTERVALS = 32, 8000
 
 
 class Survey(NamedTuple):
-    """By record, the steps that a simulation needs; and by subject, its paths that are undefined."""
+    """By record, the steps that a simulation needs; by subject, its share of undefined paths."""
 
     steps: np.ndarray
     undefined: np.ndarray

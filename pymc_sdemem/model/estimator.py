@@ -27,7 +27,7 @@ from pymc_sdemem.native.workspaces import Workspaces, run_in_workspace
 from pymc_sdemem.sde.grid import Grid
 
 KALMAN_FILTER = Settings(method=KALMAN, is_precise=True)
-#: The grid is checked for each of so many sets of parameters, and then whenever their count doubles.
+#: The grid is checked for so many sets of parameters, and then whenever their count doubles.
 FIRST_POINTS = 8
 
 
@@ -166,9 +166,9 @@ class LogLikelihood(_FilterOp):
             advice = "An SDEMEMLikelihood has no gradient with respect to its observations."
             return [self._slopes(*inputs, *cotangents), self._without_gradient(inputs, advice)[1]]
         advice = (
-            "An SDEMEMLikelihood has no gradient unless it is linear and Gaussian, or has no noise. "
-            "Leave the "
-            "variables that reach its filter to pymc_sdemem.CWPM or another particle step."
+            "An SDEMEMLikelihood has no gradient unless it is linear and Gaussian, or has no "
+            "system noise. Leave the variables that reach its filter to pymc_sdemem.CWPM or "
+            "another particle step."
         )
         if self.cohort.trace.dynamics.is_linear_gaussian:
             advice = (

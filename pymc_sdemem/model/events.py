@@ -178,7 +178,8 @@ def warn_of_unused_dosing(dynamics: Dynamics, panel: Panel) -> None:
         others = ", ".join(str(each + 1) for each in dosed)
         warnings.warn(
             f"`dosing` has a Dose for compartment {state + 1}, which gets no dose in the panel, so "
-            f"it changes nothing. Compartments count from 1, and the panel doses {others or 'none'}.",
+            "it changes nothing. Compartments count from 1, and the panel doses "
+            f"{others or 'none'}.",
             UserWarning,
             stacklevel=3,
         )

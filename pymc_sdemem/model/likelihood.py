@@ -19,7 +19,7 @@ from pymc_sdemem.model.cohort import Cohort
 from pymc_sdemem.model.events import check_fixed_doses, warn_of_unused_dosing
 from pymc_sdemem.model.initial import Initial, read_initial
 from pymc_sdemem.model.joint_rows import warn_of_split_rows
-from pymc_sdemem.model.limits import check_limits, warn_of_thresholds
+from pymc_sdemem.model.limits import check_limits, warn_of_thresholds, warn_of_unbounded_times
 from pymc_sdemem.model.onset import is_parameter, warn_of_late_starts
 from pymc_sdemem.model.variable import SDEMEMRV
 from pymc_sdemem.sde.stepping import MAX_SUBSTEPS, Stepping
@@ -131,9 +131,9 @@ def SDEMEMLikelihood(
     -----
     `CWPM` and the other particle steps sample the exact posterior, and plain ``pm.sample()``
     chooses `CWPM`. For a linear Gaussian model, or one with no system noise, the variable's own
-    logp is exact too, and has a gradient, so NUTS, ``pm.find_MAP`` and ``pm.sample_smc`` work. (If a
-    noisy `sde` involves ``t``, that needs `substeps` or `max_step`.) For any other it is a particle
-    estimate with fixed noise and no gradient, and stock methods see an approximation.
+    logp is exact too, and has a gradient, so NUTS, ``pm.find_MAP`` and ``pm.sample_smc`` work. (If
+    a noisy `sde` involves ``t``, that needs `substeps` or `max_step`.) For any other it is a
+    particle estimate with fixed noise and no gradient, and stock methods see an approximation.
     """
     model = pm.modelcontext(model)
     if not isinstance(data, Panel):
@@ -192,6 +192,7 @@ def SDEMEMLikelihood(
     check_limits(traced, initial, data)
     if stepping.is_automatic:
         warn_of_thresholds(traced.dynamics)
+        warn_of_unbounded_times(cohort.problem)
     check_memory(cohort.problem, Settings("guided", particles))
     rv, dims = SDEMEMRV.create(cohort, matrix), (_obs_dim(model, name, data),)
     rv = model.register_rv(rv, name, observed=cohort.values, dims=dims)

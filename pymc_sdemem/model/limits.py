@@ -1,4 +1,4 @@
-"""Checking a model's boundaries against its start, and finding those that it did not declare."""
+"""Checking a model's boundaries, and pointing out what automatic steps could pass unseen."""
 
 import warnings
 
@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.graph.basic import Constant
 
 from pymc_sdemem.data import Panel
+from pymc_sdemem.filters.problem import Problem
 from pymc_sdemem.model.initial import Initial
 from pymc_sdemem.model.tensors import fixed_value
 from pymc_sdemem.sde.dynamics import Dynamics
@@ -37,6 +38,18 @@ def warn_of_thresholds(dynamics: Dynamics) -> None:
             "overshoot that, and miss paths that touch it between them. If the state stops there, "
             f"leave the switch out and give boundaries={{{i}: sd.Absorbing(...)}}; if it turns "
             "back, sd.Reflecting.",
+            UserWarning,
+            stacklevel=3,
+        )
+
+
+def warn_of_unbounded_times(problem: Problem) -> None:
+    """Warn of a function of time whose pulses cannot be foreseen, unless there is a `resolution`."""
+    if problem.longest_piece < problem.resolution:
+        warnings.warn(
+            "`sde` passes the time through a special function or an Op whose range is unknown, so "
+            f"its time steps can miss an event shorter than {problem.longest_piece:.3g}. Give "
+            "`resolution`, the length of its shortest feature.",
             UserWarning,
             stacklevel=3,
         )

@@ -57,7 +57,7 @@ def bounded(
 
 
 def nearness(interval: Interval, state: Vector, elapsed: Any, length: Any) -> dict[int, Any]:
-    """Guess each component's chance of meeting a limit, or an end of its range, within some time."""
+    """Guess each component's chance to meet a limit, or an end of its range, in some time."""
     dynamics, limits = interval.dynamics, [*interval.limits.items()]
     for shape in dynamics.shapes:
         if shape.kind in ("root", "clipped"):

@@ -210,7 +210,7 @@ class Interval:
         return state
 
     def holding(self, state: Vector) -> "Interval":
-        """Return the interval with no drift or noise in components that are at an absorbing limit."""
+        """Return the interval with no drift or noise in components that have been absorbed."""
         interval = copy.copy(self)
         interval.is_held = list(self.is_held)
         for i, _, absorbs in self.dynamics.boundaries:

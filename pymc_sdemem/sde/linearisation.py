@@ -143,7 +143,7 @@ def extend(
     Returns the longer step, the states' peaks, the piece's error and its slopes. Simpson's rule on
     the defects gives the error, and that of the mean is also taken off.
     """
-    (begin, end, last), state, d = times, so_far.mean, len(peaks)
+    (begin, end, last), state = times, so_far.mean
     length, dynamics = end - begin, interval.dynamics
     step, middle, here, slopes = linearise(interval, state, begin, length, so_far.covariance)
     points = (state, begin + INSIDE * length), (step.mean, end - INSIDE * length)

@@ -115,6 +115,7 @@ RULES: dict[Any, Callable[..., Range]] = {
     "remainder": _remainder,
     "power": _power,
     "abs": _absolute,
+    "cosh": lambda a: _hull([apply_operation("cosh", [x]) for x in _absolute(a)]),
     "sin": _wave("sin", math.pi / 2),
     "cos": _wave("cos", 0.0),
     "equal": _equal,
@@ -172,7 +173,7 @@ def unseen_changes(
             Value(kernel, kernel.spread(high - low)) <= (0.0 if name in JUMPS else allowed)
         ) & vm.is_finite(a + b)
         unseen = select(is_unseen, 1.0, unseen)
-        # Near a balance of two flows, each one's width would pass for a feature of their difference.
+        # Near a balance of two flows, their widths would pass for a feature of their difference.
         if is_sum and balances[number] and all(varies[i] for i in operands):
             low, high = _either(is_unseen, (low, high), _hull([a, b]))
         ranges.append(tuple(Value(kernel, kernel.spread(each)) for each in (low, high)))  # type: ignore[arg-type]

@@ -162,9 +162,9 @@ def call_by_name(
         ) from error
     if _constants(returned) != _constants(again):
         raise ValueError(
-            f"`{role}` gives other numbers each time that it is called, as it would by drawing from "
-            "np.random. It is called only to read its formula, so one draw would stand for all. "
-            "Noise belongs in the diffusion, and a random parameter in `params`."
+            f"`{role}` gives other numbers each time that it is called, as it would by drawing "
+            "from np.random. It is called only to read its formula, so one draw would stand for "
+            "all. Noise belongs in the diffusion, and a random parameter in `params`."
         )
     return returned
 

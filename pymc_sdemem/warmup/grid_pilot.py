@@ -1,8 +1,8 @@
 """The pilot run that settles the grid of a nonlinear SDE before the chains part.
 
 It is a short warm-up of CWPM on the extended Kalman likelihood, which is cheap and has no noise to
-get stuck in. Where that likelihood is zero, or is blind to the data or to a boundary, it is on a few
-particles. Its seed is fixed, so the grid depends on the model and its starting point alone.
+get stuck in. Where that likelihood is zero, or is blind to the data or to a boundary, it is on a
+few particles. Its seed is fixed, so the grid depends on the model and its starting point alone.
 """
 
 import contextlib
@@ -70,7 +70,8 @@ def _search(target: Target, position: np.ndarray) -> WarmUp | None:
         not each.is_deterministic and (each.boundaries or not each.has_all_forms)
         for each in (problem.dynamics for problem in target.problems)
     )
-    for kind, particles in [(_KalmanSampler, 1), (CWPMSampler, PARTICLES)][is_blind:]:
+    kinds = (_KalmanSampler, 1), (CWPMSampler, PARTICLES)
+    for kind, particles in kinds[is_blind:]:
         sampler = kind(target, Options(CORRELATIONS["auto"], "guided", particles, 1), Runtime())
         sampler.runtime.seed(np.random.default_rng(0))
         warm_up = WarmUp(sampler)

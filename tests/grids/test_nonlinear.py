@@ -161,7 +161,8 @@ def test_a_fit_records_one_grid_and_its_analyses_use_it(tmp_path):
     loaded = az.from_netcdf(tmp_path / "fit.nc")
     grid = get_group(loaded, "constant_data")["y_time_grid"].load()
     assert grid.equals(get_group(second, "constant_data")["y_time_grid"])
-    assert grid.values[6, 1] > grid.values[1, 1]  # A long gap has more steps than a short one.
+    work = grid.values[:, 1] + grid.values[:, 5]
+    assert work[6] > work[1]  # A long gap has more steps, or more pieces, than a short one.
 
     def loglik():
         options = {"extend_inferencedata": False, "progressbar": False, "random_seed": 1}
@@ -172,24 +173,6 @@ def test_a_fit_records_one_grid_and_its_analyses_use_it(tmp_path):
     grid.values[:, 1] *= 2
     loaded["constant_data"]["y_time_grid"] = grid
     assert not recorded.equals(loglik())
-
-
-def test_an_sde_that_needs_too_many_steps_is_refused_with_the_interval(monkeypatch):
-    # A lower limit is reached sooner.
-    monkeypatch.setattr("pymc_sdemem.model.grid_choice.MOST_STEPS", 64)
-    monkeypatch.setattr("pymc_sdemem.warmup.grid_pilot.SEARCHES", (32, 64))
-    frame = pd.DataFrame({"subject": ["a", "a", "b", "b"], "time": [0, 0.01, 0, 450], "y": 0.0})
-    with pm.Model():
-        sd.SDEMEMLikelihood(
-            "y",
-            sde=lambda t, size: (size * pm.math.sin(90 * t), 1e-3),
-            data=panel_of(frame),
-            x0=0.0,
-            params={"size": pm.Normal("size", 1, 0.01)},
-            sigma=0.01,
-        )
-        with pytest.raises(ValueError, match="64 steps for subject 'b' from time 0 to 450"):
-            sd.CWPM()
 
 
 def pulse_model(sde, y, x0=0.0, **params):

@@ -1,0 +1,74 @@
+"""Fit random models with automatic steps, and count those whose posterior mean is off."""
+
+import argparse
+import logging
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import arviz as az
+import pymc as pm
+
+import pymc_sdemem as sd
+from examples.benchmarks.known_models import known_model
+
+#: A mean is off if it is this many posterior standard deviations from the exact one.
+OFF = 0.15
+
+
+class Result(NamedTuple):
+    seed: int
+    description: str
+    shift: float  # in posterior standard deviations, as is its Monte Carlo error
+    error: float
+    is_told: bool
+    steps: float
+    seconds: float
+
+
+def fit_known(seed, draws=3000):
+    """Fit one model by the default step, and note any warning or refusal about its time steps."""
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    start, (description, model, mean, spread) = time.perf_counter(), known_model(seed)
+    quiet = {"progressbar": False, "compute_convergence_checks": False, "chains": 1, "cores": 1}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        step = sd.CWPM(model=model, threads=1)
+        idata = pm.sample(draws, tune=200, step=step, model=model, random_seed=seed, **quiet)
+    theta = idata.posterior["theta"].values.reshape(1, draws, -1)[..., 0]
+    return Result(
+        seed,
+        description,
+        float((theta.mean() - mean) / spread),
+        float(theta.std() / spread / az.ess(theta, method="mean") ** 0.5),
+        any("step" in str(each.message) for each in caught),
+        float(step.grids["y"].steps.mean()),
+        time.perf_counter() - start,
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=300)
+    arguments, results = parser.parse_args(), []
+    with ProcessPoolExecutor(2) as pool:
+        for each in pool.map(fit_known, range(arguments.first, arguments.first + arguments.count)):
+            results.append(each)
+            print(
+                f"{each.seed} {each.shift:+.3f} ± {each.error:.3f} {'TOLD ' * each.is_told}"
+                f"{each.steps:.1f} steps, {each.seconds:.0f} s: {each.description}",
+                flush=True,
+            )
+    off = [each for each in results if abs(each.shift) > OFF]
+    print(
+        f"Of {len(results)} models, {len(off)} are over {OFF} sd off, and "
+        f"{sum(not each.is_told for each in off)} of those silently. "
+        f"{sum(each.is_told for each in results)} warn. The largest shift is "
+        f"{max(abs(each.shift) for each in results):.3f}."
+    )
+
+
+if __name__ == "__main__":
+    main()
