@@ -18,6 +18,8 @@ OFF = 0.15
 
 
 class Result(NamedTuple):
+    """One fit."""
+
     seed: int
     description: str
     shift: float  # in posterior standard deviations, as is its Monte Carlo error

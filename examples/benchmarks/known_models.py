@@ -53,7 +53,7 @@ def ou_covariance(times, k, g):
     return g * g / (2 * k) * (np.exp(-k * apart) - np.exp(-k * together))
 
 
-#: x as a function of z: its value at z = 0, its inverse, and its first two derivatives in terms of x.
+#: x as a function of z: its value at 0, its inverse, and its first two derivatives in terms of x.
 CHANGES = {
     "exp": (1.0, pt.log, lambda x: x, lambda x: x),
     "shifted exp": (1.5, lambda x: pt.log(x - 0.5), lambda x: x - 0.5, lambda x: x - 0.5),

@@ -234,6 +234,7 @@ def _make_tile(problem: Problem, settings: Settings, scratch: int) -> Tile:
         "step_counts": np.r_[problem.steps, 1.0 + dynamics.extra_steps],
         "gradings": np.r_[problem.grid.grading, 1.0],
         "normal_counts": np.r_[counts, 0.0],
+        "averages": settings.averages,
         "tolerance": problem.grid.tolerance,
         "longest_piece": problem.longest_piece,
         "weigh_path": settings.method != MEAN_PATH,

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_sdemem.filters.factory import keep_states, make_filter
 from pymc_sdemem.filters.filtering import run_afresh
-from pymc_sdemem.filters.grid_error import Error, Reference
+from pymc_sdemem.filters.grid_error import RUNS, Error, Reference
 from pymc_sdemem.filters.layout import ADAPTIVE, KALMAN
 from pymc_sdemem.filters.problem import Problem, Settings
 from pymc_sdemem.filters.sizes import MAX_BYTES, MICROSECOND, count_bytes
@@ -29,6 +29,8 @@ LOOSEST, LOOSEST_FOR_ODE, TIGHTEST = 1e-2, 1e-3, 1e-10
 #: reference has this many times its steps, or of that share of a simulation's.
 GUESS, MOST_GUESSED, FINER = 1 / 16, 32, 4
 MOST_STEPS = 2048
+#: A measurement is of little use if it leaves room for so many times the allowed error.
+UNCLEAR = 2.0
 #: Steps that shrink towards the record are tried too, since a state may forget the earlier ones.
 GRADINGS = (1.0, 1 / 8)
 #: A measurement takes more particles, of these counts, until it is clear or would pass this work.
@@ -107,6 +109,8 @@ def _choose_tolerance(
     dynamics = problem.dynamics
     sees_data = dynamics.has_all_forms or dynamics.is_deterministic
     settings = Settings(method=KALMAN) if sees_data else Settings("guided", 32)
+    # What the noise adds to a step is judged with the steps, since shorter ones mend it.
+    settings = settings._replace(averages=False)
     grid = problem.grid._replace(tolerance=LOOSEST if dynamics.noises else LOOSEST_FOR_ODE)
     # Where steps change nothing else, more of them give the reference other nodes.
     factor = 3 if has_normal_steps(dynamics) and sees_data else 1
@@ -122,21 +126,39 @@ def _choose_tolerance(
         grid = grid._replace(tolerance=max(tighter, TIGHTEST))
 
 
-def _is_affordable(reference: Reference, particles: int, work: float) -> bool:
-    settings = Settings("guided", particles, 4)
-    fits = max(count_bytes(reference.problem, settings)) <= MAX_BYTES
-    return fits and reference.work(settings) <= work
+class _Judge:
+    """Measures grids against one reference, with as little work as makes the verdict clear."""
 
+    def __init__(self, reference: Reference) -> None:
+        self.reference, self.passes, self._has_tried_harder = reference, 1, False
+        if not self.can_afford(PARTICLES[0], WORK):
+            reference.matrices = reference.matrices[:FEWEST_DRAWS]
 
-def _measure(reference: Reference, grid: Grid) -> Error:
-    """Add particles until a grid's error is clearly small or clearly large, if work allows."""
-    for particles in PARTICLES:
-        error = reference.error_of(grid, Settings("guided", particles))
-        if not error.low <= OF_STEPS < error.high or not _is_affordable(
-            reference, 4 * particles, WORK
-        ):
-            break
-    return error
+    def can_afford(self, particles: int, work: float) -> bool:
+        settings = Settings("guided", particles, RUNS, passes=self.passes)
+        fits = max(count_bytes(self.reference.problem, settings)) <= MAX_BYTES
+        return fits and self.reference.work(settings) <= work
+
+    def _error(self, grid: Grid, particles: int) -> Error:
+        return self.reference.error_of(grid, Settings("guided", particles, passes=self.passes))
+
+    def _try_harder(self, grid: Grid) -> None:
+        """Widen the draws, and take the guide that leaves less noise."""
+        self.reference, self._has_tried_harder, margins = self.reference.widened(), True, {}
+        for self.passes in 1, 2:
+            error = self._error(grid, PARTICLES[0])
+            margins[self.passes] = error.high**2 - error.size**2
+        self.passes = min(margins, key=margins.__getitem__)
+
+    def error_of(self, grid: Grid) -> Error:
+        error = self._error(grid, PARTICLES[0])
+        if error.low <= OF_STEPS < error.high and not self._has_tried_harder:
+            self._try_harder(grid)
+            error = self._error(grid, PARTICLES[0])
+        for particles in PARTICLES[1:]:
+            if error.low <= OF_STEPS < error.high and self.can_afford(particles, WORK):
+                error = self._error(grid, particles)
+        return error
 
 
 def _choose_steps(
@@ -149,13 +171,19 @@ def _choose_steps(
         # Where even the reference is too coarse for a simulation, its last steps are not.
         grading = np.clip(steps / np.maximum(FINER * GUESS * needed, 1), 1 / 100, 1)
         finer = grid._replace(steps=steps, grading=grading, tolerance=grid.tolerance / 3)
-        reference = Reference(problem.on(finer), matrices, is_absolute)
-        if not _is_affordable(reference, PARTICLES[0], WORK):
-            reference.matrices = matrices[:FEWEST_DRAWS]
-        if not _is_affordable(reference, PARTICLES[0], 10 * WORK):
+        judge = _Judge(Reference(problem.on(finer), matrices, is_absolute))
+        if not judge.can_afford(PARTICLES[0], 10 * WORK):
             return Choice(grid)
-        error = _measure(reference, grid)
-        if error.size <= OF_STEPS or error.low <= OF_STEPS / 2:
+        error = judge.error_of(grid)
+        if error.high <= OF_STEPS:
+            break
+        if error.low <= OF_STEPS / 2:  # What cannot be measured is insured against with steps.
+            wanted = np.clip(FINER * GUESS * needed, grid.steps, 2 * grid.steps)
+            if error.size > OF_STEPS or error.high > UNCLEAR * OF_STEPS:
+                wanted = 2 * grid.steps if error.size > OF_STEPS else wanted
+                grid = grid._replace(steps=steps_for(problem, wanted))
+            return Choice(grid)
+        if error.size <= OF_STEPS:
             break
         if grid.steps.max() >= MOST_STEPS:
             return Choice(grid, error.size)
@@ -169,7 +197,7 @@ def _choose_steps(
         steps = steps_for(problem, grid.steps / 2**halvings)
         for grading in GRADINGS[: 1 + (steps.max() > 2 and problem.resolution == np.inf)]:
             coarser = grid._replace(steps=steps, grading=np.full(len(steps), grading))
-            if _measure(reference, coarser).high <= OF_STEPS:
+            if judge.error_of(coarser).high <= OF_STEPS:
                 return Choice(coarser)
     return Choice(grid)
 

@@ -26,6 +26,8 @@ RUNS = 4
 LOST = 10.0
 #: The bounds of an error are this many standard errors from its estimate.
 CONFIDENCE = 1.7
+#: The factors by which draws may be moved apart.
+WIDENINGS = (16, 8, 4, 2)
 
 
 class Error(NamedTuple):
@@ -45,27 +47,45 @@ def _without_bias(logliks: np.ndarray) -> np.ndarray:
     return pooled + np.minimum(pooled - (first + second) / 2, 1.0)
 
 
-def summarise(changes: np.ndarray, is_absolute: bool) -> Error:
-    """Sum up two independent measurements at each draw: by their mean, or else by their spread."""
-    draws = len(changes)
-    if is_absolute:
-        size = abs(changes.mean())
-        margin = CONFIDENCE * changes.std(ddof=1) / np.sqrt(changes.size)
-        return Error(size, max(size - margin, 0.0), size + margin)
-    (first, shared), (_, second) = np.cov(changes.T)
-    signal, noise = max(shared, 0.0), max((first + second) / 2 - shared, 0.0)
-    margin = CONFIDENCE * np.sqrt((2 * signal + noise) * noise / (draws - 1))
-    return Error(*np.sqrt([signal, max(signal - margin, 0.0), signal + margin]).tolist())
+def _bounded(square: float, variance: float) -> Error:
+    """Turn an estimate of a squared error, and that estimate's variance, into an `Error`."""
+    margin = CONFIDENCE * np.sqrt(variance)
+    return Error(
+        *np.sqrt(np.maximum([square, square - margin, max(square, 0) + margin], 0)).tolist()
+    )
+
+
+def spread_of(changes: np.ndarray) -> Error:
+    """Estimate the spread over draws of a change that was measured twice at each."""
+    (first, signal), (_, second) = np.cov(changes.T)
+    noise = max((first + second) / 2 - signal, 0.0)
+    return _bounded(signal, (2 * max(signal, 0.0) + noise) * noise / (len(changes) - 1))
+
+
+def length_of(changes: np.ndarray) -> Error:
+    """Estimate the length of a vector, from independent measurements of it in rows."""
+    noise = changes.var(0, ddof=1) / len(changes)
+    squares = changes.mean(0) ** 2 - noise
+    return _bounded(squares.sum(), (4 * squares.clip(0) + 2 * noise) @ noise)
 
 
 class Reference:
     """A problem on a fine grid, and its log-likelihoods at some parameters.
 
-    With `is_absolute` the error is the change itself, and not its spread over the parameters.
+    With `is_absolute` the error is the change itself, and not its spread over the parameters:
+    that of the total, or the root of the subjects' sum of squares, so that they do not cancel.
+    Parameters that are `wider` than the posterior by some factor magnify the spread by as much.
     """
 
-    def __init__(self, problem: Problem, matrices: Sequence[np.ndarray], is_absolute: bool) -> None:
-        self.problem, self.matrices, self.is_absolute = problem, matrices, is_absolute
+    def __init__(
+        self,
+        problem: Problem,
+        matrices: Sequence[np.ndarray],
+        is_absolute: bool,
+        wider: float = 1.0,
+    ) -> None:
+        self.problem, self.matrices = problem, matrices
+        self.is_absolute, self.wider = is_absolute, wider
         self._known: dict[Settings, np.ndarray] = {}
 
     def _run(self, problem: Problem, settings: Settings) -> np.ndarray:
@@ -76,8 +96,10 @@ class Reference:
         return _without_bias(np.array([run_afresh(filter, each, rng) for each in self.matrices]))
 
     def work(self, settings: Settings) -> float:
-        """Count the work of the fine grid's runs."""
-        return len(self.matrices) * count_work(self.problem, settings._replace(replicates=RUNS))
+        """Count the work of measuring one grid."""
+        return (
+            1.5 * len(self.matrices) * count_work(self.problem, settings._replace(replicates=RUNS))
+        )
 
     @np.errstate(invalid="ignore")
     def error_of(self, grid: Grid, settings: Settings) -> Error:
@@ -89,6 +111,32 @@ class Reference:
         # Parameters that the data rule out on the fine grid say nothing.
         changes = np.where(np.isfinite(fine).all(1, keepdims=True), changes, np.nan)
         usual = np.ma.median(np.ma.masked_invalid(changes), (0, 1)).filled(0.0)
-        error = summarise(np.where(np.isnan(changes), usual, changes).sum(-1), self.is_absolute)
-        is_lost = (np.isfinite(fine) & ~np.isfinite(coarse)).all((0, 1)).any()
-        return Error(LOST, LOST, LOST) if is_lost else error
+        if (np.isfinite(fine) & ~np.isfinite(coarse)).all((0, 1)).any():
+            return Error(LOST, LOST, LOST)
+        changes = np.where(np.isnan(changes), usual, changes)
+        if not self.is_absolute:
+            return Error(*(each / self.wider for each in spread_of(changes.sum(-1))))
+        changes = changes.reshape(-1, changes.shape[-1])
+        return Error(*map(max, length_of(changes), length_of(changes.sum(1, keepdims=True))))
+
+    def widened(self) -> "Reference":
+        """Magnify what the draws have in common over subjects, as far as no subject can tell.
+
+        That is the direction in which errors add up. A large study pins it down so well that the
+        change over its posterior is lost in the filters' noise.
+        """
+        draws, settings = np.array(self.matrices), Settings(method=KALMAN)
+        is_positive = (draws > 0).all((0, 2))[:, None]
+        with np.errstate(all="ignore"):
+            scaled = np.where(is_positive, np.log(draws), draws)
+            common = (scaled - scaled.mean(0)).mean(2, keepdims=True)
+            before = self._run(self.problem, settings)
+            for factor in (
+                x for x in WIDENINGS if x * x <= draws.shape[2] and not self.is_absolute
+            ):
+                more = (factor - 1) * common
+                moved = list(np.where(is_positive, draws * np.exp(more), draws + more))
+                wide = Reference(self.problem, moved, False, factor)
+                if np.mean((wide._run(self.problem, settings) - before) ** 2) <= 1:
+                    return wide
+        return self

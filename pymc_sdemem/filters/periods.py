@@ -36,6 +36,7 @@ def predict_intervals(
         substeps=steps + dynamics.extra_steps,
         step_counts=np.full(count + 1, steps + dynamics.extra_steps),
         gradings=np.ones(count + 1),
+        averages=1.0,
         tolerance=problem.grid.tolerance,
         longest_piece=problem.longest_piece,
         first_row=np.arange(size) - 1,

@@ -73,7 +73,8 @@ class Problem(NamedTuple):
 class Settings(NamedTuple):
     """How to filter. `replicates` sets of parameters are run at once.
 
-    A Kalman filter may need every digit, or its gradient. A guide makes so many `passes`.
+    A Kalman filter may need every digit, or its gradient. A guide makes so many `passes`. A
+    scheme that `averages` the SDE over the noise within a step is right to second order.
     """
 
     proposal: str = "euler"
@@ -87,6 +88,7 @@ class Settings(NamedTuple):
     has_gradient: bool = False
     passes: int = 1
     may_defend: bool = True
+    averages: bool = True
 
     def for_model(self, dynamics: Dynamics) -> "Settings":
         """Leave out the proposal if there is nothing for it to steer."""

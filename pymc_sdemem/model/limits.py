@@ -44,7 +44,7 @@ def warn_of_thresholds(dynamics: Dynamics) -> None:
 
 
 def warn_of_unbounded_times(problem: Problem) -> None:
-    """Warn of a function of time whose pulses cannot be foreseen, unless there is a `resolution`."""
+    """Warn of a function of time whose pulses cannot be foreseen, if no `resolution` is given."""
     if problem.longest_piece < problem.resolution:
         warnings.warn(
             "`sde` passes the time through a special function or an Op whose range is unknown, so "

@@ -20,6 +20,7 @@ class Lanes(Struct):
     normal_counts: Floats  # likewise: how many normals are drawn
     tolerance: float  # of the adaptive scheme
     longest_piece: float
+    averages: float  # 1, or 0 to follow the mean path alone; see `linearisation`
     effort: Floats  # of the adaptive scheme, or of a simulation; infinite where it gave up
     substep: int  # where the coefficients kernel is to evaluate
     weigh_path: float  # 1, or 0 to leave the proposal's density ratio out of the weight

@@ -88,7 +88,7 @@ def _average(
         return [weight * (0.5 * (a + b) - c) for a, b, c in zip(above, below, centre, strict=True)]
 
     bend = mx.add_over_columns(interval.kernel, spread, bend_along, len(centre))
-    averaged, is_sound = mx.add(centre, bend), is_finite(sum(bend))
+    averaged, is_sound = mx.add(centre, bend, interval.kernel.fields.averages), is_finite(sum(bend))
     for (i, j), entry in zip(places, averaged[d:], strict=True):
         is_sound = is_sound & (entry >= 0.0) if i == j else is_sound
     averaged = where(is_sound, averaged, centre)

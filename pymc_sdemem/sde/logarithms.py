@@ -81,7 +81,10 @@ class _Logarithms(Writer):
         if name == "abs" or (name == "maximum" and self.constant(operands[1]) == 0.0):
             return self("multiply", self(name, self("multiply", first, sign), *operands[1:]), sign)
         if name == "power" and (power := self.constant(operands[1]) or 0.0) >= 1.0:
-            return self("multiply", first, self(name, operands[0], power - 1.0))
+            rest = {1.0: self.one, 2.0: operands[0]}.get(power)
+            return self(
+                "multiply", first, self(name, operands[0], power - 1.0) if rest is None else rest
+            )
         if name == "sqrt" and (twice := self.over(first, i)) is not None:
             return self("multiply", self(name, twice), sign)
         return None

@@ -9,7 +9,7 @@ from scipy import stats
 import pymc_sdemem as sd
 from examples.benchmarks.accuracy import OFF, fit_known
 from pymc_sdemem.compat import get_group
-from pymc_sdemem.filters.grid_error import summarise
+from pymc_sdemem.filters.grid_error import length_of, spread_of
 from pymc_sdemem.sde.grid import Grid
 from tests.grids.studies import SILENT, Lattice, no_draws, simulated, study
 from tests.models import fit, posterior_of
@@ -29,10 +29,10 @@ def test_a_random_model_has_its_known_posterior(seed):
 def test_an_error_is_told_from_the_noise_in_its_measurement():
     rng = np.random.default_rng(0)
     changes = 0.3 * rng.normal(size=(2000, 16, 1)) + 0.4 * rng.normal(size=(2000, 16, 2)) + 5
-    sizes, lows, highs = np.array([summarise(each, False) for each in changes]).T
+    sizes, lows, highs = np.array([spread_of(each) for each in changes]).T
     assert np.mean(sizes**2) == pytest.approx(0.09, abs=0.01)
     assert np.mean((lows < 0.3) & (highs > 0.3)) > 0.8
-    assert summarise(changes[0], True).size == pytest.approx(5, abs=0.4)
+    assert length_of(rng.normal([3, 4, 0], 2, (400, 3))).size == pytest.approx(5, abs=0.45)
 
 
 def double_well(x):
@@ -117,7 +117,7 @@ def test_a_chain_warns_of_a_grid_that_shifts_an_effect():
         100 / (1 + 99 * np.exp(-np.outer([0.5, 0.7], [4, 8]))),
         sde=lambda x, rate: (rate * x * (1 - x / 100), 0.0),
         x0=1.0,
-        sigma=1e-3,
+        sigma=0.03,
         params=lambda: {"rate": pm.LogNormal("rate", -0.5, 0.3, dims="subject")},
     )
     step = sd.CWPM(model=model)
