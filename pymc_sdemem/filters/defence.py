@@ -35,7 +35,7 @@ def needs_defence(dynamics: Dynamics, proposal: str, particles: int) -> bool:
     """
     if proposal == "euler" or not dynamics.noises:
         return False
-    if dynamics.boundaries or any(each.kind in ("root", "clipped") for each in dynamics.shapes):
+    if dynamics.boundaries or dynamics.roots:
         return True
     linearises_sde = proposal == "guided" and not dynamics.has_linear_sde
     return not dynamics.has_exact_forms or (linearises_sde and particles > 1)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pymc_sdemem.filters.factory import keep_states, make_filter
 from pymc_sdemem.filters.filtering import run_afresh
-from pymc_sdemem.filters.grid_error import RUNS, Error, Reference
+from pymc_sdemem.filters.grid_error import RUNS, UNKNOWN, Error, Reference
 from pymc_sdemem.filters.layout import ADAPTIVE, KALMAN
 from pymc_sdemem.filters.problem import Problem, Settings
 from pymc_sdemem.filters.sizes import MAX_BYTES, MICROSECOND, count_bytes
@@ -29,12 +29,15 @@ LOOSEST, LOOSEST_FOR_ODE, TIGHTEST = 1e-2, 1e-3, 1e-10
 #: reference has this many times its steps, or of that share of a simulation's.
 GUESS, MOST_GUESSED, FINER = 1 / 16, 32, 4
 MOST_STEPS = 2048
-#: A measurement is of little use if it leaves room for so many times the allowed error.
-UNCLEAR = 2.0
+#: A grid is coarser than the first guess only if its error is surely within so many times that
+#: which is allowed.
+LEEWAY = 1.5
 #: Steps that shrink towards the record are tried too, since a state may forget the earlier ones.
 GRADINGS = (1.0, 1 / 8)
-#: A measurement takes more particles, of these counts, until it is clear or would pass this work.
-PARTICLES, WORK = (4, 16, 64, 256, 1024), 2e6 * MICROSECOND
+#: A measurement takes more particles, of these counts, until it is clear or would pass the first
+#: amount of work. Where it would otherwise show nothing, it may take the second.
+PARTICLES = (4, 16, 64, 256, 1024)
+WORK, MOST_WORK = 2e6 * MICROSECOND, 15e6 * MICROSECOND
 #: A large study uses as few draws as this. One set of parameters is run this many times.
 FEWEST_DRAWS = 6
 #: A simulation's steps are averaged over so many paths, or over fewer with about so many intervals.
@@ -49,7 +52,10 @@ class Survey(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A grid, and its error if no grid was right enough. Its splits are infinite where it fails."""
+    """A grid, whose splits are infinite where its solver gives up.
+
+    The error is zero if the grid is right enough, and NaN if that could not be measured.
+    """
 
     grid: Grid
     error: float = 0.0
@@ -130,76 +136,75 @@ class _Judge:
     """Measures grids against one reference, with as little work as makes the verdict clear."""
 
     def __init__(self, reference: Reference) -> None:
-        self.reference, self.passes, self._has_tried_harder = reference, 1, False
-        if not self.can_afford(PARTICLES[0], WORK):
+        self.reference, self.settings = reference, Settings("guided", PARTICLES[0])
+        self._has_tried_harder = False
+        if not self.can_afford(PARTICLES[1], WORK):
             reference.matrices = reference.matrices[:FEWEST_DRAWS]
 
     def can_afford(self, particles: int, work: float) -> bool:
-        settings = Settings("guided", particles, RUNS, passes=self.passes)
+        settings = self.settings._replace(particles=particles, replicates=RUNS)
         fits = max(count_bytes(self.reference.problem, settings)) <= MAX_BYTES
         return fits and self.reference.work(settings) <= work
 
-    def _error(self, grid: Grid, particles: int) -> Error:
-        return self.reference.error_of(grid, Settings("guided", particles, passes=self.passes))
-
-    def _try_harder(self, grid: Grid) -> None:
+    def _try_harder(self, grid: Grid) -> Error:
         """Widen the draws, and take the guide that leaves less noise."""
-        self.reference, self._has_tried_harder, margins = self.reference.widened(), True, {}
-        for self.passes in 1, 2:
-            error = self._error(grid, PARTICLES[0])
-            margins[self.passes] = error.high**2 - error.size**2
-        self.passes = min(margins, key=margins.__getitem__)
+        self.reference, self._has_tried_harder = self.reference.widened(), True
+        rivals = [self.settings._replace(passes=passes) for passes in (2, 1)]
+        errors = {each: self.reference.error_of(grid, each) for each in rivals}
+        self.settings = min(rivals, key=lambda x: errors[x].high ** 2 - errors[x].size ** 2)
+        return errors[self.settings]
 
     def error_of(self, grid: Grid) -> Error:
-        error = self._error(grid, PARTICLES[0])
+        error = self.reference.error_of(grid, self.settings)
         if error.low <= OF_STEPS < error.high and not self._has_tried_harder:
-            self._try_harder(grid)
-            error = self._error(grid, PARTICLES[0])
-        for particles in PARTICLES[1:]:
-            if error.low <= OF_STEPS < error.high and self.can_afford(particles, WORK):
-                error = self._error(grid, particles)
+            error = self._try_harder(grid)
+        for particles in PARTICLES:
+            is_unclear = error.low <= OF_STEPS < error.high and particles > self.settings.particles
+            if is_unclear and self.can_afford(particles, MOST_WORK if error == UNKNOWN else WORK):
+                self.settings = self.settings._replace(particles=particles)
+                error = self.reference.error_of(grid, self.settings)
         return error
+
+
+def _coarsest(judge: _Judge, problem: Problem) -> Grid:
+    """Return the coarsest grid that is shown to be right enough, or else the problem's own."""
+    grid = problem.grid
+    for halvings in range(int(grid.steps.max() - 1).bit_length(), 0, -1):
+        steps = steps_for(problem, grid.steps / 2**halvings)
+        for grading in GRADINGS[: 1 + (steps.max() > 2 and problem.resolution == np.inf)]:
+            coarser = grid._replace(steps=steps, grading=np.full(len(steps), grading))
+            error = judge.error_of(coarser)
+            if error.size <= OF_STEPS and error.high <= LEEWAY * OF_STEPS:
+                return coarser
+    return grid
 
 
 def _choose_steps(
     problem: Problem, needed: np.ndarray, matrices: Sequence[np.ndarray], is_absolute: bool
 ) -> Choice:
     """Refine the problem's grid until it passes. If it does so at once, try coarser ones."""
-    grid, is_first = problem.grid, True
+    grid = problem.grid
     while True:
         steps = np.maximum(FINER * grid.steps, steps_for(problem, FINER * GUESS * needed))
         # Where even the reference is too coarse for a simulation, its last steps are not.
         grading = np.clip(steps / np.maximum(FINER * GUESS * needed, 1), 1 / 100, 1)
         finer = grid._replace(steps=steps, grading=grading, tolerance=grid.tolerance / 3)
         judge = _Judge(Reference(problem.on(finer), matrices, is_absolute))
-        if not judge.can_afford(PARTICLES[0], 10 * WORK):
+        if not judge.can_afford(PARTICLES[0], MOST_WORK):
             return Choice(grid)
         error = judge.error_of(grid)
-        if error.high <= OF_STEPS:
-            break
-        if error.low <= OF_STEPS / 2:  # What cannot be measured is insured against with steps.
-            wanted = np.clip(FINER * GUESS * needed, grid.steps, 2 * grid.steps)
-            if error.size > OF_STEPS or error.high > UNCLEAR * OF_STEPS:
-                wanted = 2 * grid.steps if error.size > OF_STEPS else wanted
-                grid = grid._replace(steps=steps_for(problem, wanted))
-            return Choice(grid)
+        if error == UNKNOWN:
+            return Choice(grid, np.nan)
         if error.size <= OF_STEPS:
-            break
+            may_coarsen = grid is problem.grid and not is_absolute
+            return Choice(_coarsest(judge, problem) if may_coarsen else grid)
+        if error.low <= OF_STEPS / 2:  # An error that may be chance is insured against.
+            return Choice(grid._replace(steps=steps_for(problem, 2 * grid.steps)))
         if grid.steps.max() >= MOST_STEPS:
             return Choice(grid, error.size)
         # An error falls at least as fast as the steps shrink, and most fall as their square.
-        factor = np.clip(np.ceil(np.sqrt(error.size / OF_STEPS)), 2, 8)
-        steps = factor * grid.steps
-        grid, is_first = grid._replace(steps=steps_for(problem, steps)), False
-    if is_absolute or not is_first:
-        return Choice(grid)
-    for halvings in range(int(grid.steps.max() - 1).bit_length(), 0, -1):
-        steps = steps_for(problem, grid.steps / 2**halvings)
-        for grading in GRADINGS[: 1 + (steps.max() > 2 and problem.resolution == np.inf)]:
-            coarser = grid._replace(steps=steps, grading=np.full(len(steps), grading))
-            if judge.error_of(coarser).high <= OF_STEPS:
-                return Choice(coarser)
-    return Choice(grid)
+        factor = np.clip(np.ceil(np.sqrt(error.low / OF_STEPS)), 2, 8)
+        grid = grid._replace(steps=steps_for(problem, factor * grid.steps))
 
 
 def choose_grid(problem: Problem, matrices: Sequence[np.ndarray]) -> Choice:

@@ -26,6 +26,9 @@ RUNS = 4
 LOST = 10.0
 #: The bounds of an error are this many standard errors from its estimate.
 CONFIDENCE = 1.7
+#: Nothing is concluded if a subject's two estimates differ by more than this, in mean square. They
+#: then have a heavy tail, which so few runs do not show.
+NOISIEST = 4.0
 #: The factors by which draws may be moved apart.
 WIDENINGS = (16, 8, 4, 2)
 
@@ -36,6 +39,9 @@ class Error(NamedTuple):
     size: float
     low: float
     high: float
+
+
+UNKNOWN = Error(0.0, 0.0, np.inf)
 
 
 def _without_bias(logliks: np.ndarray) -> np.ndarray:
@@ -111,6 +117,11 @@ class Reference:
         # Parameters that the data rule out on the fine grid say nothing.
         changes = np.where(np.isfinite(fine).all(1, keepdims=True), changes, np.nan)
         usual = np.ma.median(np.ma.masked_invalid(changes), (0, 1)).filled(0.0)
+        disagreement = np.where(
+            np.isfinite(fine).any(1), np.fmin(np.abs(fine[:, 0] - fine[:, 1]), LOST), 0
+        )
+        if (disagreement**2).mean(0).max() > NOISIEST:
+            return UNKNOWN
         if (np.isfinite(fine) & ~np.isfinite(coarse)).all((0, 1)).any():
             return Error(LOST, LOST, LOST)
         changes = np.where(np.isnan(changes), usual, changes)

@@ -17,6 +17,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from pymc_sdemem.sde.shapes import ends_of
 from pymc_sdemem.filters.conditioning import (
     Belief,
     condition,
@@ -29,7 +30,7 @@ from pymc_sdemem.native import packing
 from pymc_sdemem.native.matrices import Matrix, Vector
 from pymc_sdemem.native.packing import Layout, pack, read, take, unpack, write
 from pymc_sdemem.native.simd import Kernel, Value, select
-from pymc_sdemem.native.vector_math import is_finite
+from pymc_sdemem.native.vector_math import is_finite, maximum, minimum, sqrt
 from pymc_sdemem.sde.dynamics import Dynamics
 from pymc_sdemem.sde.interval import Information, Interval
 from pymc_sdemem.sde.lanes import Lanes
@@ -122,13 +123,25 @@ def kalman_kernel(
 
 
 def _update(interval: Interval, belief: Belief) -> tuple[Belief, Any]:
-    """Take in the channels one by one, with an approximation of each one's likelihood."""
-    total = 0.0
+    """Take in the channels one by one, with an approximation of each one's likelihood.
+
+    The mean is left within the state's range.
+    """
+    total, predicted = 0.0, belief.mean
     for channel in range(interval.dynamics.channels):
         measurement = relinearised(interval, channel, belief)
         belief, loglik, *_ = condition(interval, channel, measurement, belief)
         total += loglik
-    return belief, total
+    mean = interval.confined(belief.mean)
+    for shape in interval.dynamics.roots:
+        lower, upper = ends_of(interval, shape, predicted, interval.gap)
+        # At an end there is no noise, so a mean that is put there might never leave.
+        i = shape.state
+        spread = sqrt(maximum(belief.covariance[i][i], 0.0))
+        lower += 0.5 * minimum(maximum(predicted[i] - lower, 0.0), spread)
+        upper -= 0.5 * minimum(maximum(upper - predicted[i], 0.0), spread)
+        mean[i] = minimum(maximum(mean[i], lower), upper)
+    return belief._replace(mean=mean), total
 
 
 def _given(belief: Belief, information: Information) -> Belief:

@@ -49,7 +49,15 @@ def with_chosen_grid(cohort: Cohort, matrices: Sequence[np.ndarray]) -> Cohort:
     _refuse_endless_dosing(cohort)
     grid, error, undefined = choose_grid(cohort.problem, matrices)
     cohort = _on(cohort, grid)
-    if error:
+    if np.isnan(error):
+        warnings.warn(
+            "The particle filter is too noisy here to measure the error of the time steps, so they "
+            "are a guess from a simulation. To see whether that matters, compare the result with "
+            "one that has a `resolution` shorter than these steps.",
+            UserWarning,
+            stacklevel=3,
+        )
+    elif error:
         warnings.warn(
             f"The time steps are not accurate: finer ones change the log-likelihood by about "
             f"{error:.2g}, and at most {MOST_STEPS:,} are chosen for an interval. If a state stops "

@@ -59,9 +59,7 @@ def bounded(
 def nearness(interval: Interval, state: Vector, elapsed: Any, length: Any) -> dict[int, Any]:
     """Guess each component's chance to meet a limit, or an end of its range, in some time."""
     dynamics, limits = interval.dynamics, [*interval.limits.items()]
-    for shape in dynamics.shapes:
-        if shape.kind in ("root", "clipped"):
-            limits.append((shape.state, ends_of(interval, shape, state, elapsed)))
+    limits += [(each.state, ends_of(interval, each, state, elapsed)) for each in dynamics.roots]
     chances: dict[int, Any] = {}
     if not limits:
         return chances

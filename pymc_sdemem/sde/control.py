@@ -27,6 +27,8 @@ INSIDE = 1e-7
 #: A state that has decayed to these shares of its peak is no longer followed in proportion to
 #: itself: if it is not observed, and if it is. The second also holds beside the largest state.
 HIDDEN_FLOOR, FLOOR = 1e-4, 1e-12
+#: Nor is any state below this, as in the far tail of a pulse that is still to come.
+NOTHING = 1e-30
 
 #: Maps the number of the try, the values so far, and the piece's start and end, to the values after
 #: it and the error.
@@ -40,7 +42,7 @@ def sizes(
     dynamics = interval.dynamics
     own = [maximum(absolute(a), absolute(b)) for a, b in zip(before, after, strict=True)]
     peaks = list(map(maximum, own, peaks))
-    seen, least = dynamics.log_density.reads("state"), FLOOR * sum(peaks) + 1e-290
+    seen, least = dynamics.log_density.reads("state"), FLOOR * sum(peaks) + NOTHING
     found = [x + least + (0.0 if i in seen else HIDDEN_FLOOR) * peaks[i] for i, x in enumerate(own)]
     return [1.0 if i in dict(dynamics.logged) else x for i, x in enumerate(found)], peaks
 

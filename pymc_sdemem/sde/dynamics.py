@@ -239,6 +239,11 @@ class Dynamics:
         return is_affine and self.has_additive_noise and not self.boundaries
 
     @property
+    def roots(self) -> list[Shape]:
+        """The shapes of the components whose noise vanishes at an end of their range."""
+        return [each for each in self.shapes if each.kind in ("root", "clipped")]
+
+    @property
     def is_deterministic(self) -> bool:
         """Whether the parameters leave nothing of the path to chance."""
         return not (self.noises or self.start)

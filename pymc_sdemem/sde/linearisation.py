@@ -67,10 +67,9 @@ def _average(
     places = [] if dynamics.has_additive_noise else lower
     places = [(i, j) for i, j in places if isinstance(covariance[i][j], Value)]
     centre, room = [*here.drift, *(covariance[i][j] for i, j in places)], {}
-    for shape in dynamics.shapes:
-        if shape.kind in ("root", "clipped"):
-            low, high = ends_of(interval, shape, middle, elapsed)
-            room[shape.state] = minimum(middle[shape.state] - low, high - middle[shape.state])
+    for shape in dynamics.roots:
+        low, high = ends_of(interval, shape, middle, elapsed)
+        room[shape.state] = minimum(middle[shape.state] - low, high - middle[shape.state])
 
     def listed(there: Coefficients) -> Vector:
         own = there.covariance if places else ()

@@ -34,9 +34,9 @@ REACH, BEND = 3.0, 0.3
 #: A variance rate may change by this share of itself across a step's spread. The skewness that
 #: the steps leave out may add up to the second, and a shape leaves out at most the third share.
 VARIANCE_CHANGE, SKEWNESS, LEFT_BY_A_SHAPE = 0.3, 0.02, 0.2
-#: Noise asks for no step below this share of the state's memory. Beside a boundary, or an end of
-#: a square root, it asks for the second.
-SHORTEST_FOR_NOISE, NEAR_A_LIMIT = 1e-4, 5e-3
+#: Noise asks for no step below this share of the state's memory. Beside a boundary it asks for the
+#: second, and beside the end of a square root for the third.
+SHORTEST_FOR_NOISE, NEAR_A_LIMIT, NEAR_AN_END = 1e-4, 5e-3, 2e-2
 #: A path is given up after so many tries in an interval.
 MOST_TRIES = 1_000_000
 #: The steps of the period whose repetition gives a steady state.
@@ -84,6 +84,8 @@ def _noise_error(interval: Interval, step: Step, slopes: Matrix, begin: Any, end
         pull = maximum(-slopes[i][i], 0.0)
         memory = gap / (1.0 + gap * pull)
         scale = spreads[i] + (0.0 if i in own_noise else 1e-3 * absolute(mean[i])) + 1e-300
+        # A state with no noise of its own is judged beside the spread that it gathers over time.
+        scale *= 1.0 if i in own_noise else sqrt(maximum(memory / length, 1.0))
         error = length / (1.0 + length * pull) * (found[i] + unseen[i]) / (BEND * scale)
         change = found[d + i] / (REACH * here.variances[i] + 1e-300)
         # Skewness that arises long before the record is partly forgotten by then.
@@ -91,7 +93,11 @@ def _noise_error(interval: Interval, step: Step, slopes: Matrix, begin: Any, end
         lasting *= LEFT_BY_A_SHAPE if kinds.get(i) in ("skewed", "root") else 1.0
         relative, near = change / VARIANCE_CHANGE, length / (NEAR_A_LIMIT * memory)
         of_variance = maximum(change * lasting, relative * relative)
-        error += minimum(of_variance, near) if kinds.get(i) == "root" else of_variance
+        error += (
+            minimum(of_variance, length / (NEAR_AN_END * memory))
+            if kinds.get(i) == "root"
+            else of_variance
+        )
         if i in interval.limits:
             width = interval.limits[i][1] - interval.limits[i][0]
             beside = 25.0 * spreads[i] * spreads[i] / (width * width)

@@ -121,6 +121,8 @@ class Recorder:
                     return 0.0
                 if constant == (name == "multiply") and isinstance(other, Register):
                     return Register(other.number)
+        if name == "divide" and self.zero_absorbs and arguments[0] == 0:
+            return 0.0
         if name == "log" and self.instructions[numbers[0]][0] == "exp":  # as PyTensor rewrites it
             return Register(self.instructions[numbers[0]][1])
         return self.record(name, *numbers)

@@ -33,7 +33,7 @@ STEPS_IN_ALL, LEAST_STEPS = 16_384, 8
 #: since a short run is too narrow.
 DRAWS, STRETCH = 16, 1.5
 #: The pilot is run again if the grid for its draws has this many times the steps of its own.
-FAR_FINER = 4
+FAR_FINER = 8
 #: Where the Kalman likelihood is zero, so many particles and sweeps take the place of a search.
 PARTICLES, BLIND_SWEEPS = 8, 200
 #: Further starts are these shares of the initial point, which a vague prior puts far out, with each
@@ -67,7 +67,7 @@ def choose_grids(target: Target, positions: np.ndarray) -> None:
 def _search(target: Target, position: np.ndarray) -> WarmUp | None:
     """Search from a position, unless the likelihood is zero there."""
     is_blind = any(
-        not each.is_deterministic and (each.boundaries or not each.has_all_forms)
+        not each.is_deterministic and (each.boundaries or each.roots or not each.has_all_forms)
         for each in (problem.dynamics for problem in target.problems)
     )
     kinds = (_KalmanSampler, 1), (CWPMSampler, PARTICLES)
