@@ -17,7 +17,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from pymc_sdemem.sde.shapes import ends_of
 from pymc_sdemem.filters.conditioning import (
     Belief,
     condition,
@@ -35,6 +34,7 @@ from pymc_sdemem.sde.dynamics import Dynamics
 from pymc_sdemem.sde.interval import Information, Interval
 from pymc_sdemem.sde.lanes import Lanes
 from pymc_sdemem.sde.schemes import scheme_for
+from pymc_sdemem.sde.shapes import ends_of
 
 
 def entries(states: int, is_iterated: bool = False) -> tuple[int, int, int]:

@@ -137,7 +137,7 @@ class LogLikelihood(_FilterOp):
         """Compute on a grid from now on, if the Op's is left to choose."""
         if self.may_change_grid and len(grid.steps) == len(self.grid.steps):
             self.grid, self.is_fitted = grid, is_fitted
-            vars(self).pop("workspaces", None)
+            self.__dict__.pop("workspaces", None)
 
     def run(self, *inputs: np.ndarray) -> np.ndarray:
         """Compute the shares. Without a fit, first see that the grid suits the parameters.

@@ -91,7 +91,7 @@ def cross_in_pieces(
         # latitude. So the result does not jump as the parameters change.
         shorter = select(error < 100.0, 1.0 / sqrt(error), 0.1)
         longer = 0.8 / sqrt(sqrt(minimum(error, 1.0) + 1e-3))
-        is_cut = is_taken & (stop < now + wanted) & is_finite(wanted)
+        is_cut = is_taken & (stop < now + wanted)
         following = (stop - now) * select(is_taken, longer, shorter)
         following = select(is_cut, maximum(following, wanted), following)
         is_lost = is_forced & ~is_taken

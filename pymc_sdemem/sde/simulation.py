@@ -76,9 +76,9 @@ def _noise_error(interval: Interval, step: Step, slopes: Matrix, begin: Any, end
         return [*bends, *changes]
 
     found = mx.add_over_columns(interval.kernel, step.noise, across, 2 * d)
-    corners = [interval.between(mx.add(mean, spreads, x), at) for x in (-REACH, REACH)]
+    low, high = (interval.between(mx.add(mean, spreads, x), at) for x in (-REACH, REACH))
     leaves = {"state": dynamics.noisy_states()}
-    unseen = unseen_changes(interval.kernel, dynamics.sde.output(0, d), *corners, leaves)
+    unseen = unseen_changes(interval.kernel, dynamics.sde.output(0, d), low, high, leaves)
     chances, errors = nearness(interval, step.start, begin, length), [0.0]
     for i in dynamics.noisy_states():
         pull = maximum(-slopes[i][i], 0.0)

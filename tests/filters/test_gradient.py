@@ -171,6 +171,28 @@ def large(is_curved=False, **steps):
     }
 
 
+def noiseless():
+    """An ODE with a lag, a switch and a wave in time, and errors that are not normal."""
+
+    def sde(x, t, rate, km, change, weight):
+        inflow = pt.switch(t < change, rate, 0.1) * weight + 0.1 * pt.sin(rate * t)
+        return [inflow - 30 * x[0] / (km + x[0]), 30 * x[0] / (km + x[0]) - x[1]], [0.0, 0.0]
+
+    return {
+        "sde": sde,
+        "observe": lambda x, km: [pm.Poisson.dist(1 + x[1]), pm.SkewNormal.dist(mu=x[0], alpha=km)],
+        "dosing": lambda lag: {1: sd.Dose(lag=lag)},
+        "data": panel({"n": int, "u": float}, is_dosed=True),
+        "x0": [varied(0.5), 0.2],
+        "params": {
+            "rate": varied(0.6),
+            "km": varied(2.0),
+            "change": varied(1.1),
+            "lag": varied(0.13),
+        },
+    }
+
+
 def outside(**steps):
     """A user's Op, and an operation that runs through Numba."""
     op = FromFunctionOp(lambda x: np.asarray(np.sin(x)), [pt.dscalar], [pt.dscalar], None)
@@ -189,13 +211,14 @@ def outside(**steps):
 
 
 @cache
-def problem_of(build, **options):
+def problem_of(build, scheme="adaptive", tolerance=1e6, **options):
+    """The lengths of pieces are constants to the gradient. This tolerance cuts none."""
     with pm.Model() as model:
         variable = sd.SDEMEMLikelihood("y", **{"t0": "first"} | build(**options))
     problem = variable.owner.op.cohort.problem
-    if problem.grid.scheme == "linearised":  # The steps differ in number, and are graded.
+    if problem.grid.scheme == "adaptive":  # The steps differ in number, and are graded.
         rows = np.arange(len(problem.grid.steps))
-        grid = Grid.even("linearised", 1 + rows % 3, len(rows))
+        grid = Grid.even(scheme, 1 + rows % 3, len(rows))._replace(tolerance=tolerance)
         grid.grading[:] = 1.0 + 0.5 * (rows % 2)
         problem = problem.on(grid)
     return problem, parameter_function(model, [variable])({})[0]
@@ -227,6 +250,8 @@ def gradient_filter(problem, **settings):
         pytest.param(linear, {"substeps": 3}, marks=slow),
         pytest.param(linear, {"max_step": 0.2}, marks=slow),
         (counts, {}),
+        pytest.param(counts, {"scheme": "linearised"}, marks=slow),
+        (noiseless, {"tolerance": 1e-11}),
         pytest.param(counts, {"substeps": 3}, marks=slow),
         pytest.param(counts, {"max_step": 0.2}, marks=slow),
         pytest.param(coupled, {}, marks=slow),

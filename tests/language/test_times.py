@@ -12,7 +12,6 @@ import pymc_sdemem as sd
 from pymc_sdemem.filters.factory import make_filter
 from pymc_sdemem.filters.filtering import run_afresh
 from pymc_sdemem.filters.problem import Settings
-from pymc_sdemem.sde.grid import Grid
 from tests.oracles import assert_mean, assert_unbiased
 from tests.walks import TIMES, VALUES, constant_draws, walk, walk_frame, walk_panel
 
@@ -60,7 +59,6 @@ def test_each_subject_of_a_nonlinear_model_starts_at_its_own_time():
             t0=pm.Normal("t0", shape=3),
         )
         problem = variable.owner.op.cohort.problem
-        problem = problem.on(Grid.even("linearised", 32, problem.start[-1]))
         filter = make_filter(problem, Settings("guided", 8, replicates=2000))
         found = run_afresh(filter, np.array([onsets, 0 * onsets]), np.random.default_rng(1))
         states = sd.predict(constant_draws(1000, t0=onsets), progressbar=False, random_seed=1)["x"]

@@ -140,7 +140,7 @@ def test_a_conditional_filter_keeps_its_path_where_rounding_errors_grow():
             observe=lambda x: [pm.Normal.dist(x[i], 1.0) for i in range(3)],
         )
     target = Target(model, model.value_vars, model.initial_point())
-    target.use_grids([Grid.even("linearised", 6, len(rows))])
+    target.use_grids([Grid.even("adaptive", 6, len(rows))._replace(tolerance=1e-2)])
     sampler = CWPMSampler(target, CWPMSampler.read_options(), Runtime())
     sampler.runtime.seed(rng)
     plan = sampler.first_plan()._replace(is_conditional=True, particles=8)
