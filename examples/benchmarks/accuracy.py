@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
 
 import arviz as az
+import numpy as np
 import pymc as pm
 
 import pymc_sdemem as sd
@@ -15,6 +16,8 @@ from examples.benchmarks.known_models import known_model
 
 #: A mean is off if it is this many posterior standard deviations from the exact one.
 OFF = 0.15
+#: Chains of so many draws are added, up to so many, until the Monte Carlo error is this small.
+DRAWS, MOST_CHAINS, PRECISION = 2000, 8, 0.035
 
 
 class Result(NamedTuple):
@@ -29,7 +32,7 @@ class Result(NamedTuple):
     seconds: float
 
 
-def fit_known(seed, draws=3000):
+def fit_known(seed):
     """Fit one model by the default step, and note any warning or refusal about its time steps."""
     logging.getLogger("pymc").setLevel(logging.ERROR)
     start, (description, model, mean, spread) = time.perf_counter(), known_model(seed)
@@ -37,13 +40,17 @@ def fit_known(seed, draws=3000):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         step = sd.CWPM(model=model, threads=1)
-        idata = pm.sample(draws, tune=200, step=step, model=model, random_seed=seed, **quiet)
-    theta = idata.posterior["theta"].values.reshape(1, draws, -1)[..., 0]
+        theta, error, rng = np.zeros((0, DRAWS)), np.inf, np.random.default_rng(seed)
+        while error > PRECISION and len(theta) < MOST_CHAINS:
+            options = {"step": step, "model": model, "random_seed": rng, "tune": 200}
+            draws = pm.sample(DRAWS, **options, **quiet).posterior["theta"].values
+            theta = np.vstack([theta, draws.reshape(DRAWS, -1)[:, 0]])
+            error = float(theta.std() / spread / az.ess(theta, method="mean") ** 0.5)
     return Result(
         seed,
         description,
         float((theta.mean() - mean) / spread),
-        float(theta.std() / spread / az.ess(theta, method="mean") ** 0.5),
+        error,
         any("step" in str(each.message) for each in caught),
         float(step.grids["y"].steps.mean()),
         time.perf_counter() - start,

@@ -18,7 +18,12 @@ from pymc_sdemem.filters.layout import ADAPTIVE, KALMAN
 from pymc_sdemem.filters.problem import Problem, Settings
 from pymc_sdemem.filters.sizes import MAX_BYTES, MICROSECOND, count_bytes
 from pymc_sdemem.sde.grid import Grid
-from pymc_sdemem.sde.stepping import fewest_steps, has_normal_steps
+from pymc_sdemem.sde.stepping import (
+    ODE_TOLERANCE,
+    PROVISIONAL_TOLERANCE,
+    fewest_steps,
+    has_normal_steps,
+)
 
 #: The error that is allowed to the steps, and to the pieces within them: in posterior standard
 #: deviations, or for one set of parameters in log-likelihood.
@@ -113,19 +118,27 @@ def _choose_tolerance(
 ) -> Choice:
     """Tighten the tolerance until a far tighter one changes little."""
     dynamics = problem.dynamics
-    sees_data = dynamics.has_all_forms or dynamics.is_deterministic
-    settings = Settings(method=KALMAN) if sees_data else Settings("guided", 32)
     # What the noise adds to a step is judged with the steps, since shorter ones mend it.
-    settings = settings._replace(averages=False)
+    kalman, particles = (
+        Settings(method=KALMAN, averages=False),
+        Settings("guided", 32, averages=False),
+    )
+    filters = (
+        [kalman] if dynamics.is_deterministic else [kalman, particles][not dynamics.has_all_forms :]
+    )
     grid = problem.grid._replace(tolerance=LOOSEST if dynamics.noises else LOOSEST_FOR_ODE)
     # Where steps change nothing else, more of them give the reference other nodes.
-    factor = 3 if has_normal_steps(dynamics) and sees_data else 1
+    factor = 3 if has_normal_steps(dynamics) and filters[0] == kalman else 1
     while True:
         finer = grid._replace(tolerance=grid.tolerance / 30, steps=factor * grid.steps)
         reference = Reference(problem.on(finer), matrices, is_absolute)
         if not np.isfinite(splits := with_splits(reference.problem, matrices[:3]).splits).all():
             return Choice(grid._replace(splits=splits))
-        error = reference.error_of(grid, settings).low
+        errors = (reference.error_of(grid, each) for each in filters)
+        if (found := next((each for each in errors if each != UNKNOWN), None)) is None:
+            cautious = PROVISIONAL_TOLERANCE if dynamics.noises else ODE_TOLERANCE
+            return Choice(grid._replace(tolerance=min(grid.tolerance, cautious)))
+        error = found.low
         if error <= OF_PIECES or grid.tolerance <= TIGHTEST:
             return Choice(grid, error * (error > OF_STEPS))
         tighter = grid.tolerance * np.clip(OF_PIECES / error, 1 / 30, 1 / 2)
@@ -191,7 +204,7 @@ def _choose_steps(
         finer = grid._replace(steps=steps, grading=grading, tolerance=grid.tolerance / 3)
         judge = _Judge(Reference(problem.on(finer), matrices, is_absolute))
         if not judge.can_afford(PARTICLES[0], MOST_WORK):
-            return Choice(grid)
+            return Choice(grid, np.nan)
         error = judge.error_of(grid)
         if error == UNKNOWN:
             return Choice(grid, np.nan)
@@ -225,5 +238,6 @@ def choose_grid(problem: Problem, matrices: Sequence[np.ndarray]) -> Choice:
         return choice
     if not is_normal:
         problem = problem.on(with_splits(problem.on(choice.grid), matrices[:3]))
-        choice = _choose_steps(problem, needed, matrices, is_absolute)
+        steps = _choose_steps(problem, needed, matrices, is_absolute)
+        choice = steps._replace(error=choice.error or steps.error)
     return Choice(with_splits(problem.on(choice.grid), matrices[:3]), choice.error, undefined)

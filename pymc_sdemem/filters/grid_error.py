@@ -29,6 +29,8 @@ CONFIDENCE = 1.7
 #: Nothing is concluded if a subject's two estimates differ by more than this, in mean square. They
 #: then have a heavy tail, which so few runs do not show.
 NOISIEST = 4.0
+#: Nor if a subject has a likelihood at fewer draws than this.
+FEWEST_ALIVE = 3
 #: The factors by which draws may be moved apart.
 WIDENINGS = (16, 8, 4, 2)
 
@@ -62,10 +64,18 @@ def _bounded(square: float, variance: float) -> Error:
 
 
 def spread_of(changes: np.ndarray) -> Error:
-    """Estimate the spread over draws of a change that was measured twice at each."""
-    (first, signal), (_, second) = np.cov(changes.T)
-    noise = max((first + second) / 2 - signal, 0.0)
-    return _bounded(signal, (2 * max(signal, 0.0) + noise) * noise / (len(changes) - 1))
+    """Estimate the spread over draws of a change that was measured twice at each.
+
+    With a third axis, that is the largest spread of several changes.
+    """
+    changes = np.atleast_3d(changes - changes.mean(0))
+    count, many = len(changes) - 1, changes.shape[2]
+    signal = (changes[:, 0] * changes[:, 1]).sum(0) / count
+    noise = ((changes[:, 0] - changes[:, 1]) ** 2).sum(0) / (2 * count)
+    variance = (2 * signal.clip(0) + noise) * noise / count
+    # The largest of many noisy estimates is too large, by about so many standard errors.
+    signal -= np.sqrt(2 * np.log(many) * variance)
+    return Error(*map(max, zip(*map(_bounded, signal, variance), strict=True)))
 
 
 def length_of(changes: np.ndarray) -> Error:
@@ -80,7 +90,8 @@ class Reference:
 
     With `is_absolute` the error is the change itself, and not its spread over the parameters:
     that of the total, or the root of the subjects' sum of squares, so that they do not cancel.
-    Parameters that are `wider` than the posterior by some factor magnify the spread by as much.
+    Parameters that are `wider` than the posterior by some factor magnify the spread of the total by
+    as much, but not that of one subject.
     """
 
     def __init__(
@@ -120,13 +131,15 @@ class Reference:
         disagreement = np.where(
             np.isfinite(fine).any(1), np.fmin(np.abs(fine[:, 0] - fine[:, 1]), LOST), 0
         )
-        if (disagreement**2).mean(0).max() > NOISIEST:
+        is_dead = np.isfinite(fine).all(1).sum(0).min() < FEWEST_ALIVE
+        if is_dead or (disagreement**2).mean(0).max() > NOISIEST:
             return UNKNOWN
         if (np.isfinite(fine) & ~np.isfinite(coarse)).all((0, 1)).any():
             return Error(LOST, LOST, LOST)
         changes = np.where(np.isnan(changes), usual, changes)
         if not self.is_absolute:
-            return Error(*(each / self.wider for each in spread_of(changes.sum(-1))))
+            total = (each / self.wider for each in spread_of(changes.sum(-1)))
+            return Error(*map(max, total, spread_of(changes)))
         changes = changes.reshape(-1, changes.shape[-1])
         return Error(*map(max, length_of(changes), length_of(changes.sum(1, keepdims=True))))
 

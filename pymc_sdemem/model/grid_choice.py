@@ -51,9 +51,10 @@ def with_chosen_grid(cohort: Cohort, matrices: Sequence[np.ndarray]) -> Cohort:
     cohort = _on(cohort, grid)
     if np.isnan(error):
         warnings.warn(
-            "The particle filter is too noisy here to measure the error of the time steps, so they "
-            "are a guess from a simulation. To see whether that matters, compare the result with "
-            "one that has a `resolution` shorter than these steps.",
+            "The error of the time steps could not be measured, since the particle filter is too "
+            "noisy or too costly here. To see whether it matters, compare the result with one that "
+            f"has a `resolution` below these steps, of which an interval has up to "
+            f"{grid.steps.max()}.",
             UserWarning,
             stacklevel=3,
         )

@@ -47,13 +47,33 @@ def sizes(
     return [1.0 if i in dict(dynamics.logged) else x for i, x in enumerate(found)], peaks
 
 
-def unseen_in_time(interval: Interval, state: Vector, begin: Any, end: Any) -> Vector:
-    """Bound what each output of the SDE could do unseen between two times, at a fixed state."""
+def unseen_in_time(interval: Interval, states: list[Vector], begin: Any, end: Any) -> Vector:
+    """Bound what each output of the SDE could do unseen between two times, at some states."""
     dynamics, inside = interval.dynamics, INSIDE * (end - begin)
-    if not dynamics.varies_in_time:
-        return [0.0] * len(dynamics.sde.outputs)
-    first, last = (interval.between(state, at) for at in (begin + inside, end - inside))
-    return unseen_changes(interval.kernel, dynamics.sde, first, last, dynamics.clocks)
+    widths: Vector = [0.0] * len(dynamics.sde.outputs)
+    for state in states if dynamics.varies_in_time else ():
+        first, last = (interval.between(state, at) for at in (begin + inside, end - inside))
+        own = unseen_changes(interval.kernel, dynamics.sde, first, last, dynamics.clocks)
+        widths = list(map(maximum, widths, own))
+    return widths
+
+
+def beyond_limits(
+    interval: Interval, states: list[Vector], drifts: list[Vector], length: Any
+) -> Vector:
+    """Bound how far a component with no noise may pass a limit between a piece's two ends.
+
+    The cubic with the ends' values and slopes stays between its four control points.
+    """
+    excess: Vector = [0.0] * len(states[0])
+    for i, (lower, upper) in interval.limits.items():
+        if i not in interval.dynamics.states_with_own_noise():
+            first = minimum(maximum(states[0][i], lower), upper)
+            inner = first + length / 3 * drifts[0][i], states[1][i] - length / 3 * drifts[1][i]
+            low, high = minimum(*inner), maximum(*inner)
+            excess[i] = maximum(maximum(lower - low, high - upper), 0.0)
+            excess[i] = maximum(excess[i] - absolute(first - states[0][i]), 0.0)
+    return excess
 
 
 def _constant(value: Value) -> Value:

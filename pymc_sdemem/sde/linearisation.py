@@ -15,7 +15,7 @@ from pymc_sdemem.native.packing import where
 from pymc_sdemem.native.simd import Value, select
 from pymc_sdemem.native.vector_math import absolute, is_finite, maximum, minimum, sqrt
 from pymc_sdemem.sde.coefficients import Coefficients
-from pymc_sdemem.sde.control import INSIDE, cross_in_pieces, sizes, unseen_in_time
+from pymc_sdemem.sde.control import INSIDE, beyond_limits, cross_in_pieces, sizes, unseen_in_time
 from pymc_sdemem.sde.exponential import ROUGH, Transition, exact_transition
 from pymc_sdemem.sde.interval import Interval, finite
 from pymc_sdemem.sde.pieces import LinearisedStep, StepLayout
@@ -160,11 +160,13 @@ def extend(
     scales, peaks = sizes(interval, state, whole.mean, peaks)
     variances = [maximum(each, 0.0) for each in mx.diagonal_of(whole.covariance)]
     spreads, errors = list(map(sqrt, variances)), []
-    unseen, of_noise = dynamics.split(unseen_in_time(interval, mx.add(state, spreads), begin, end))
+    seen = [mx.add(each, spreads) for each in (state, step.mean)]
+    unseen, of_noise = dynamics.split(unseen_in_time(interval, seen, begin, end))
+    beyond = beyond_limits(interval, [state, step.mean], [first.drift, final.drift], length)
     for i, pull in enumerate(_pulls(slopes)):
         allowed = tolerance.of_size * scales[i] + tolerance.of_spread * spreads[i]
         missed = UNCANCELLED / 6.0 * (absolute(early[i]) + absolute(late[i])) + unseen[i]
-        errors.append((absolute(change[i]) + length * missed) / allowed)
+        errors.append((absolute(change[i]) + length * missed + beyond[i]) / allowed)
         if i in dynamics.states_with_own_noise():
             kept = step.jacobian[i][i] * step.jacobian[i][i]
             defect = kept * (first.variances[i] - here.variances[i])

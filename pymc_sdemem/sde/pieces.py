@@ -84,7 +84,10 @@ def cross(
         stop, so_far = minimum(following, end), layout.unpack(iter(rest[d:]))
         whole = so_far.then(solve(interval.infused(rest[:d]), so_far, now, stop - now))
         seen = interval.survey(now, stop)
-        whole = whole._replace(mean=mx.add(whole.mean, seen.arrived))
+        dosed = mx.add(whole.mean, seen.arrived)
+        for i in set(interval.limits) & set(interval.dynamics.scheduled):
+            dosed[i] = select(seen.arrived[i] > 0.0, interval.confined(dosed)[i], dosed[i])
+        whole = whole._replace(mean=dosed)
         moved = [stop, seen.following, *seen.infusion, *layout.pack(whole)]
         return packing.where(now < end, moved, carried)
 

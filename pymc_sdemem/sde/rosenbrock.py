@@ -6,6 +6,7 @@ each of its six stages solves a linear system with the same matrix.
 """
 
 import math
+import operator
 from functools import reduce
 from typing import Any
 
@@ -13,7 +14,7 @@ from pymc_sdemem.native import matrices as mx
 from pymc_sdemem.native.matrices import Vector
 from pymc_sdemem.native.simd import Value, select
 from pymc_sdemem.native.vector_math import absolute, maximum
-from pymc_sdemem.sde.control import INSIDE, cross_in_pieces, sizes, unseen_in_time
+from pymc_sdemem.sde.control import INSIDE, beyond_limits, cross_in_pieces, sizes, unseen_in_time
 from pymc_sdemem.sde.interval import Interval
 
 GAMMA = 0.25
@@ -56,15 +57,19 @@ def _piece(
     interval: Interval, state: Vector, begin: Any, length: Any
 ) -> tuple[Vector, Vector, Any]:
     """Return the state after a piece, its error, and the fastest of the states' own growth."""
-    d, stages = len(state), list[Vector]()
+    d, stages, drifts = len(state), list[Vector](), list[Vector]()
     slopes, in_time = interval.drift_derivatives(state, begin + INSIDE * length)
     solve = mx.solver(mx.add_matrices(mx.diagonal(d, 1.0), slopes, -GAMMA * length))
     for node, of_time, in_state, in_system in zip(NODES, OF_TIME, IN_STATE, IN_SYSTEM, strict=True):
         point, share = _combined(state, stages, in_state), min(max(node, INSIDE), 1.0 - INSIDE)
-        drift = interval.coefficients(point, begin + share * length).drift
+        drifts.append(drift := interval.coefficients(point, begin + share * length).drift)
         change = [length * each for each in mx.add(drift, in_time, of_time * length)]
         stages.append(solve([GAMMA * each for each in _combined(change, stages, in_system)]))
-    return mx.add(point, stages[-1]), stages[-1], reduce(maximum, mx.diagonal_of(slopes))
+    moved = mx.add(point, stages[-1])
+    errors = beyond_limits(interval, [state, moved], [drifts[0], drifts[-1]], length)
+    errors = mx.add(errors, list(map(absolute, stages[-1])))
+    unseen = unseen_in_time(interval, [state, moved], begin, begin + length)[:d]
+    return moved, mx.add(errors, unseen, length), reduce(maximum, mx.diagonal_of(slopes))
 
 
 def solve_ode(interval: Interval, state: Vector, begin: Any, length: Any) -> Vector:
@@ -74,16 +79,10 @@ def solve_ode(interval: Interval, state: Vector, begin: Any, length: Any) -> Vec
     def attempt(number: Value, values: Vector, now: Any, stop: Any) -> tuple[Vector, Any]:
         moved, errors, growth = _piece(interval, values[:d], now, stop - now)
         scales, peaks = sizes(interval, values[:d], moved, values[d:])
-        unseen = unseen_in_time(interval, values[:d], now, stop)
-        inside = interval.confined(moved)
-        error = reduce(
-            maximum,
-            ((absolute(errors[i]) + (stop - now) * unseen[i]) / scales[i] for i in range(d)),
-        )
-        error = error / tolerance
+        error = reduce(maximum, map(operator.truediv, errors, scales)) / tolerance
         # Even the shortest piece must not jump over a time at which the solution is infinite.
         error = select((error > 1.0) & ((stop - now) * growth > 1.0), math.inf, error)
-        return [*inside, *peaks], error
+        return [*interval.confined(moved), *peaks], error
 
     first = [*state, *[0.0] * d]
     values, is_sound, tries = cross_in_pieces(interval, attempt, first, (begin, begin + length))

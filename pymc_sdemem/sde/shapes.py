@@ -11,6 +11,7 @@ deviation to one with the same mean and variance, and with the right skewness an
 """
 
 import math
+from functools import reduce
 from typing import Any
 
 from pymc_sdemem.native import matrices as mx
@@ -27,6 +28,8 @@ NEGLIGIBLE = 1e-6
 CRITICAL = 1.5
 #: A proposal aims no nearer to an end than this share of the mean's distance from it.
 NEAREST = 1e-4
+#: A rate keeps its sign if it does so within this many of a step's standard deviations.
+REACH = 5.0
 
 
 class _Skewed:
@@ -110,27 +113,29 @@ class Shaped:
         self, interval: Interval, start: Vector, mean: Vector, covariance: Matrix, elapsed: Any
     ) -> None:
         self.mean, self.ends, self.laws = list(mean), dict[int, Vector](), dict[int, _Skewed]()
+        spreads = [sqrt(maximum(interval.lanes(x), 0.0)) for x in mx.diagonal_of(covariance)]
         for shape in interval.dynamics.shapes:
-            i = shape.state
-            spread = sqrt(maximum(interval.lanes(covariance[i][i]), 0.0))
-            if shape.kind == "integral":
-                rates = [interval.coefficients(x, elapsed).drift[i] for x in (start, mean)]
-                change = mean[i] - start[i]
-                is_wrong = (change * rates[0] <= 0.0) & (change * rates[1] <= 0.0)
-                is_wrong &= absolute(rates[0]) + absolute(rates[1]) > 0.0
-                self.mean[i] = select(is_wrong, start[i], mean[i])
-                self.laws[i] = _LogNormal(spread, self.mean[i] - start[i])
-            elif shape.kind == "skewed":
+            i, spread = shape.state, spreads[shape.state]
+            if shape.kind == "skewed":
                 assert shape.program
                 (variance,) = shape.program.linearise(interval.between(mean, elapsed))
                 slope = interval.lanes(variance.slopes[i])
                 self.laws[i] = _LogNormal(spread, 2.0 * variance.value / slope)
-            else:
+            elif shape.kind != "integral":
                 self.ends[i] = lower, upper = ends_of(interval, shape, start, elapsed)
                 self.mean[i] = own = minimum(maximum(mean[i], lower), upper)
                 if shape.kind == "root":
                     distance = 1.0 / (1.0 / (own - lower) - 1.0 / (upper - own))
                     self.laws[i] = _QuadraticExponential(spread, distance)
+        reached = [interval.confined(self.end([x * s for s in spreads])) for x in (-REACH, REACH)]
+        for i in (each.state for each in interval.dynamics.shapes if each.kind == "integral"):
+            rates = [interval.coefficients(x, elapsed).drift[i] for x in (start, *reached)]
+            low, high = (interval.lanes(reduce(pick, rates)) for pick in (minimum, maximum))
+            rises, falls = (low >= 0.0) & (high > 0.0), (high <= 0.0) & (low < 0.0)
+            own = select(rises, maximum(mean[i], start[i]), mean[i])
+            self.mean[i] = select(falls, minimum(mean[i], start[i]), own)
+            distance = select(rises | falls, self.mean[i] - start[i], math.inf)
+            self.laws[i] = _LogNormal(spreads[i], distance)
 
     def end(self, deviation: Vector) -> Vector:
         """Return the state, given the deviation that a normal step would have."""

@@ -149,6 +149,35 @@ def test_an_ode_leans_on_a_limit_or_stays_there(kind):
     np.testing.assert_allclose(simulated(model, 1)[0], [np.sin(0.4), 0.5, *later], atol=1e-6)
 
 
+@pytest.mark.parametrize(("kind", "end"), [(sd.Absorbing, 0.0), (sd.Reflecting, 32.0)])
+def test_a_smooth_path_meets_a_limit_that_both_of_its_ends_are_within(kind, end):
+    model = study(
+        [10.0],
+        [0.0],
+        sde=lambda x: ([x[1], 1.0], [0.0, 0.0]),
+        observe=lambda x: pm.Normal.dist(x[0]),
+        x0=[1.5, -2.0],
+        boundaries={0: kind(lower=0)},
+    )
+    assert simulated(model, 1)[0, 0, 0] == pytest.approx(end, abs=1e-5)
+
+
+@pytest.mark.parametrize("lag", [0.0, 0.5])
+def test_a_dose_does_not_lift_a_state_over_its_limit(lag):
+    rows = {"ID": 1, "TIME": [0, 2], "DV": [np.nan, 1], "AMT": [10, 0]}
+    with pm.Model() as model:
+        sd.SDEMEMLikelihood(
+            "y",
+            sde=lambda x: (-x / 2, 0.0),
+            data=sd.Panel.from_nonmem(pd.DataFrame(rows)),
+            x0=0.0,
+            sigma=1.0,
+            dosing=lambda: {1: sd.Dose(lag=lag)},
+            boundaries={0: sd.Reflecting(upper=5)},
+        )
+    assert simulated(model, 1)[0, 1] == pytest.approx(5 * np.exp(lag / 2 - 1), rel=1e-6)
+
+
 @pytest.mark.parametrize(
     ("boundaries", "complaint"),
     [

@@ -9,7 +9,8 @@ from scipy import stats
 import pymc_sdemem as sd
 from examples.benchmarks.accuracy import OFF, fit_known
 from pymc_sdemem.compat import get_group
-from pymc_sdemem.filters.grid_error import length_of, spread_of
+from pymc_sdemem.filters.grid_error import UNKNOWN, Reference, length_of, spread_of
+from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.sde.grid import Grid
 from tests.grids.studies import SILENT, Lattice, no_draws, simulated, study
 from tests.models import fit, posterior_of
@@ -17,7 +18,7 @@ from tests.oracles import MOST_ERRORS, assert_mean, assert_unbiased, chain_error
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 32))]
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 32))]
 )
 def test_a_random_model_has_its_known_posterior(seed):
     result = fit_known(seed)
@@ -33,6 +34,28 @@ def test_an_error_is_told_from_the_noise_in_its_measurement():
     assert np.mean(sizes**2) == pytest.approx(0.09, abs=0.01)
     assert np.mean((lows < 0.3) & (highs > 0.3)) > 0.8
     assert length_of(rng.normal([3, 4, 0], 2, (400, 3))).size == pytest.approx(5, abs=0.45)
+
+
+def test_one_subjects_error_shows_among_many_and_their_noise_does_not():
+    rng = np.random.default_rng(0)
+    changes = 0.05 * rng.normal(size=(16, 2, 300))
+    assert spread_of(changes).low < 0.04
+    changes[..., 7] += 0.5 * np.linspace(-1.6, 1.6, 16)[:, None]
+    assert spread_of(changes).low > 0.4
+
+
+def test_a_grid_is_not_taken_as_right_because_every_particle_dies_on_it():
+    times = np.arange(1.0, 61)
+    model = study(
+        times,
+        np.where(times // 15 % 2, -1.0, 1.0),
+        sde=lambda x: (double_well(x), 0.8),
+        observe=lambda x: pm.Triangular.dist(lower=x - 0.3, c=x, upper=x + 0.3),
+        x0=1.0,
+    )
+    problem = model["y"].owner.op.cohort.problem
+    reference = Reference(problem, [np.ones((1, 1))] * 6, is_absolute=True)
+    assert reference.error_of(problem.grid.coarsened(1), Settings("guided", 4)) == UNKNOWN
 
 
 def double_well(x):

@@ -112,6 +112,15 @@ def test_no_pulse_is_stepped_over(pulse, noise):
     assert simulated(model, 1).item() == pytest.approx(2.0, abs=2e-3)
 
 
+@pytest.mark.parametrize("noise", [0.0, 1e-6])
+def test_a_pulse_in_the_rate_of_a_state_that_starts_at_zero_is_found(noise):
+    def sde(x, t):
+        return [1 - pt.switch(abs(t - 8) < 0.05, 20 * x[0], 0.0), -x[1]], [0.0, noise]
+
+    model = study([10.0], [3.0], sde=sde, observe=lambda x: pm.Normal.dist(x[0]), x0=[0.0, 0.0])
+    assert simulated(model, 1)[0, 0, 0] == pytest.approx(2 + 7.9 * np.exp(-2), abs=1e-4)
+
+
 def test_a_resolution_finds_what_has_no_bounds():
     def sde(t):
         return 1e4 / pt.i0(pt.clip((t - 3.3) * 1e4, -40, 40)), 0.0

@@ -192,6 +192,18 @@ def test_a_cumulative_hazard_only_rises():
     assert_unbiased(found, exact, ALLOWED / MOST_ERRORS)
 
 
+def test_the_integral_of_a_rate_of_either_sign_keeps_its_noise():
+    model = study(
+        [1.0],
+        [[0.0]] * 8,
+        sde=lambda x: ([-x[0], x[0]], [pt.sqrt(1 + 1e-6 * x[0] ** 2), 0.0]),
+        observe=lambda x: pm.Normal.dist(x[1]),
+        x0=[0.0, 0.0],
+    )
+    variance = 1 + 2 * np.expm1(-1) - np.expm1(-2) / 2
+    assert_mean(simulated(model, 200)[..., 1].ravel() ** 2, variance)
+
+
 def test_states_that_only_a_step_function_links():
     """The time for which Brownian motion is positive has the arcsine law."""
     model = study(
