@@ -11,8 +11,8 @@ from typing import Any
 
 from pymc_sdemem.native.matrices import Vector
 from pymc_sdemem.native.simd import Value, select
-from pymc_sdemem.native.vector_math import absolute, exp, log, maximum
-from pymc_sdemem.sde.boundaries import nearness
+from pymc_sdemem.native.vector_math import absolute, exp, log, maximum, minimum
+from pymc_sdemem.sde.boundaries import remoteness
 from pymc_sdemem.sde.dynamics import Dynamics
 from pymc_sdemem.sde.interval import Interval
 
@@ -51,9 +51,10 @@ def start_needs_defence(dynamics: Dynamics, proposal: str) -> bool:
 
 def doubt_near_limits(interval: Interval, state: Vector) -> Any:
     """Guess the share of the right paths that meet a limit, which no proposal foresees."""
-    chances = nearness(interval.holding(state), state, 0.0, interval.gap)
-    doubt = interval.lanes(DOUBT_AT_A_LIMIT * reduce(maximum, chances.values(), 0.0))
-    return select(doubt > 0.0, doubt, 0.0) if chances else 0.0
+    if not (squares := remoteness(interval.holding(state), state, 0.0, interval.gap)):
+        return 0.0
+    doubt = DOUBT_AT_A_LIMIT * exp(-0.5 * reduce(minimum, squares.values()))
+    return select(doubt > 0.0, doubt, 0.0)
 
 
 def defensive_intervals(particles: int) -> float:

@@ -37,8 +37,8 @@ MOST_STEPS = 2048
 #: A grid is coarser than the first guess only if its error is surely within so many times that
 #: which is allowed.
 LEEWAY = 1.5
-#: Steps that shrink towards the record are tried too, since a state may forget the earlier ones.
-GRADINGS = (1.0, 1 / 8)
+#: Steps may shrink towards the record, for a state that forgets, or grow, for one that settles.
+GRADINGS = (1.0, 1 / 8, 8.0)
 #: A measurement takes more particles, of these counts, until it is clear or would pass the first
 #: amount of work. Where it would otherwise show nothing, it may take the second.
 PARTICLES = (4, 16, 64, 256, 1024)
@@ -93,7 +93,7 @@ def survey(problem: Problem, matrices: Sequence[np.ndarray]) -> Survey:
         is_alive = np.isfinite(run_afresh(smoother, params, rng)[0])
         run_afresh(simulator, params, rng)
         undefined += is_alive * simulator.failed.mean(0) / len(matrices)
-    steps = np.nan_to_num(simulator.effort / (copies * len(matrices)), posinf=MOST_STEPS / GUESS)
+    steps = np.nan_to_num(simulator.effort / (copies * len(matrices)), posinf=MOST_STEPS / GUESS**2)
     return Survey(steps, np.asarray(undefined))
 
 
@@ -184,7 +184,7 @@ def _coarsest(judge: _Judge, problem: Problem) -> Grid:
     grid = problem.grid
     for halvings in range(int(grid.steps.max() - 1).bit_length(), 0, -1):
         steps = steps_for(problem, grid.steps / 2**halvings)
-        for grading in GRADINGS[: 1 + (steps.max() > 2 and problem.resolution == np.inf)]:
+        for grading in GRADINGS[: 1 + 2 * (steps.max() > 2 and problem.resolution == np.inf)]:
             coarser = grid._replace(steps=steps, grading=np.full(len(steps), grading))
             error = judge.error_of(coarser)
             if error.size <= OF_STEPS and error.high <= LEEWAY * OF_STEPS:
@@ -199,14 +199,14 @@ def _choose_steps(
     grid = problem.grid
     while True:
         steps = np.maximum(FINER * grid.steps, steps_for(problem, FINER * GUESS * needed))
-        # Where even the reference is too coarse for a simulation, its last steps are not.
-        grading = np.clip(steps / np.maximum(FINER * GUESS * needed, 1), 1 / 100, 1)
-        finer = grid._replace(steps=steps, grading=grading, tolerance=grid.tolerance / 3)
+        finer = grid._replace(steps=steps, tolerance=grid.tolerance / 3)
         judge = _Judge(Reference(problem.on(finer), matrices, is_absolute))
         if not judge.can_afford(PARTICLES[0], MOST_WORK):
             return Choice(grid, np.nan)
         error = judge.error_of(grid)
-        if error == UNKNOWN:
+        # Two grids that are both far coarser than a simulation's can agree and be wrong.
+        is_blind = error.size <= OF_STEPS and (FINER * steps < FINER * GUESS * needed).any()
+        if error == UNKNOWN or is_blind:
             return Choice(grid, np.nan)
         if error.size <= OF_STEPS:
             may_coarsen = grid is problem.grid and not is_absolute

@@ -31,6 +31,9 @@ CONFIDENCE = 1.7
 NOISIEST = 4.0
 #: Nor if a subject has a likelihood at fewer draws than this.
 FEWEST_ALIVE = 3
+#: The reference has an error of its own, so the whole error is about so many times the change. For
+#: a posterior, draws that are wider than it allow for that.
+WHOLE_ERROR = 1.5
 #: The factors by which draws may be moved apart.
 WIDENINGS = (16, 8, 4, 2)
 
@@ -140,7 +143,7 @@ class Reference:
         if not self.is_absolute:
             total = (each / self.wider for each in spread_of(changes.sum(-1)))
             return Error(*map(max, total, spread_of(changes)))
-        changes = changes.reshape(-1, changes.shape[-1])
+        changes = WHOLE_ERROR * changes.reshape(-1, changes.shape[-1])
         return Error(*map(max, length_of(changes), length_of(changes.sum(1, keepdims=True))))
 
     def widened(self) -> "Reference":

@@ -162,6 +162,13 @@ class LogLikelihood(_FilterOp):
 
     def pullback(self, inputs: Sequence[Any], outputs: Any, cotangents: Any) -> list[Any]:
         """Differentiate an exact likelihood. A particle estimate has no usable gradient."""
+        if self.cohort.grid.scheme == "adaptive" and self.cohort.problem.dynamics.has_moving_jumps:
+            advice = (
+                "An SDEMEMLikelihood has no gradient if its drift jumps at a value of the state, "
+                "or at a time that is not a plain comparison with `t`. Smooth the jump, write a "
+                "kink with `maximum`, or sample with pymc_sdemem.CWPM."
+            )
+            return self._without_gradient(inputs, advice)
         if self.is_exact:
             advice = "An SDEMEMLikelihood has no gradient with respect to its observations."
             return [self._slopes(*inputs, *cotangents), self._without_gradient(inputs, advice)[1]]

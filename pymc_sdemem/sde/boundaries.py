@@ -9,9 +9,9 @@ exact where the drift and the noise are constant over the step and only one limi
 import math
 from typing import Any
 
-from pymc_sdemem.native.matrices import Matrix, Vector
+from pymc_sdemem.native.matrices import Vector
 from pymc_sdemem.native.simd import select
-from pymc_sdemem.native.vector_math import exp, maximum, minimum, sqrt
+from pymc_sdemem.native.vector_math import maximum, minimum, sqrt
 from pymc_sdemem.sde.interval import Interval
 from pymc_sdemem.sde.shapes import ends_of
 
@@ -19,7 +19,7 @@ from pymc_sdemem.sde.shapes import ends_of
 def bounded(
     interval: Interval,
     path: tuple[Vector, Vector],
-    covariance: Matrix,
+    times: tuple[Any, Any],
     normals: Vector,
     ends: dict[int, Vector],
 ) -> Vector:
@@ -29,14 +29,16 @@ def bounded(
     that a limit there has nothing to reflect.
     """
     (start, state), pairs = map(list, path), zip(normals[::2], normals[1::2], strict=True)
+    rates = interval.coefficients(start, (times[0] + times[1]) / 2).variances
     own_noise = interval.dynamics.states_with_own_noise()
     for boundary in interval.dynamics.boundaries:
         i, limits = boundary.state, interval.limits[boundary.state]
         if i not in own_noise:
             continue
         first, second = next(pairs)
-        # Twice the variance, times a standard exponential.
-        reach = covariance[i][i] * (first * first + second * second)
+        # Twice the variance of free noise, times a standard exponential. A drift that pulls the
+        # step's end back does not make its path any less rough.
+        reach = rates[i] * (times[1] - times[0]) * (first * first + second * second)
         free = state[i]
         excursion = sqrt((free - start[i]) * (free - start[i]) + reach)
         for side, inward in enumerate((1.0, -1.0)):
@@ -56,20 +58,23 @@ def bounded(
     return interval.confined(held)
 
 
-def nearness(interval: Interval, state: Vector, elapsed: Any, length: Any) -> dict[int, Any]:
-    """Guess each component's chance to meet a limit, or an end of its range, in some time."""
-    dynamics, limits = interval.dynamics, [*interval.limits.items()]
-    limits += [(each.state, ends_of(interval, each, state, elapsed)) for each in dynamics.roots]
-    chances: dict[int, Any] = {}
+def remoteness(interval: Interval, state: Vector, elapsed: Any, length: Any) -> dict[int, Any]:
+    """Tell how far each component stays from its limits, and the ends of its range, for some time.
+
+    That is the square of a number of standard deviations.
+    """
+    dynamics, limits = interval.dynamics, [(*each, 0.0) for each in interval.limits.items()]
+    limits += [(x.state, ends_of(interval, x, state, elapsed), 2.0) for x in dynamics.roots]
+    squares: dict[int, Any] = {}
     if not limits:
-        return chances
+        return squares
     here, slopes = interval.coefficients(state, elapsed), interval.drift_slopes(state, elapsed)
-    for i, pair in limits:
+    for i, (lower, upper), damping in limits:
         pull = interval.lanes(-slopes[i][i])
-        pull = select(pull > 0.0, pull, 0.0)
-        mean = state[i] + here.drift[i] * length / (1.0 + length * pull)
-        variance = here.variances[i] * length / (1.0 + 2.0 * length * pull) + 1e-300
-        distance = minimum(minimum(state[i], mean) - pair[0], pair[1] - maximum(state[i], mean))
+        pull = length * select(pull > 0.0, pull, 0.0)
+        mean = state[i] + here.drift[i] * length / (1.0 + pull)
+        variance = here.variances[i] * length / (1.0 + damping * pull) + 1e-300
+        distance = minimum(minimum(state[i], mean) - lower, upper - maximum(state[i], mean))
         distance = maximum(distance, 0.0)
-        chances[i] = maximum(chances.get(i, 0.0), exp(-0.5 * distance * distance / variance))
-    return chances
+        squares[i] = minimum(squares.get(i, math.inf), distance * distance / variance)
+    return squares

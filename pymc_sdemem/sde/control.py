@@ -8,17 +8,19 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from pymc_sdemem.native import matrices as mx
 from pymc_sdemem.native import packing
 from pymc_sdemem.native.matrices import Vector
 from pymc_sdemem.native.simd import Value, select
 from pymc_sdemem.native.vector_math import absolute, is_finite, maximum, minimum, sqrt
 from pymc_sdemem.sde.interval import Interval
-from pymc_sdemem.sde.ranges import unseen_changes
+from pymc_sdemem.sde.ranges import may_hide, unseen_changes
 
 #: A solver gives up after so many tries.
 MOST_TRIES = 100_000
-#: A piece of this share of the interval is taken whatever its error, as at a jump.
-SHORTEST = 1e-13
+#: A piece is taken whatever its error, as at a jump, if it is this share of the time since the
+#: interval began. At first, where a rate may be infinite, that is the second share of the interval.
+SHORTEST, SHORTEST_AT_FIRST = 1e-13, 1e-30
 #: A path can slide along a jump in its drift for ever. After so many tries, a drift that has one
 #: gets no piece below this share of the stretch.
 PATIENCE, SHORTEST_IF_SLIDING = 2000, 5e-5
@@ -47,33 +49,44 @@ def sizes(
     return [1.0 if i in dict(dynamics.logged) else x for i, x in enumerate(found)], peaks
 
 
-def unseen_in_time(interval: Interval, states: list[Vector], begin: Any, end: Any) -> Vector:
-    """Bound what each output of the SDE could do unseen between two times, at some states."""
-    dynamics, inside = interval.dynamics, INSIDE * (end - begin)
-    widths: Vector = [0.0] * len(dynamics.sde.outputs)
-    for state in states if dynamics.varies_in_time else ():
-        first, last = (interval.between(state, at) for at in (begin + inside, end - inside))
-        own = unseen_changes(interval.kernel, dynamics.sde, first, last, dynamics.clocks)
-        widths = list(map(maximum, widths, own))
-    return widths
+def inner_times(interval: Interval, begin: Any, end: Any) -> tuple[Any, Any]:
+    """Return the times at which to look at a piece's two ends, just inside it.
 
-
-def beyond_limits(
-    interval: Interval, states: list[Vector], drifts: list[Vector], length: Any
-) -> Vector:
-    """Bound how far a component with no noise may pass a limit between a piece's two ends.
-
-    The cubic with the ends' values and slopes stays between its four control points.
+    The SDE may switch at an end, or be infinite there. The shortest pieces use their middle.
     """
-    excess: Vector = [0.0] * len(states[0])
+    margin = minimum(maximum(INSIDE * (end - begin), _shortest(interval, begin)), (end - begin) / 2)
+    return begin + margin, end - margin
+
+
+def _shortest(interval: Interval, now: Any) -> Any:
+    return SHORTEST * now + SHORTEST_AT_FIRST * interval.gap
+
+
+def hidden_errors(
+    interval: Interval, states: list[Vector], drifts: list[Vector], begin: Any, end: Any
+) -> tuple[Vector, Vector]:
+    """Bound what can happen between a piece's ends, given the states and the drifts at those.
+
+    Returns how far each output of the SDE may vary unseen, and how far each component with no noise
+    may pass a limit. The path is taken to be the cubic with those ends, which stays between its
+    four control points.
+    """
+    dynamics, third = interval.dynamics, (end - begin) / 3
+    inner = [mx.add(states[0], drifts[0], third), mx.add(states[1], drifts[1], -third)]
+    unseen: Vector = [0.0] * len(dynamics.sde.outputs)
+    if any(watched := may_hide(dynamics.sde, dynamics.clocks)):
+        first, last = map(interval.between, states, inner_times(interval, begin, end))
+        leaves = dynamics.clocks | {"state": None}
+        unseen = unseen_changes(
+            interval.kernel, dynamics.sde, (first, last), leaves, watched, inner
+        )
+    beyond: Vector = [0.0] * dynamics.states
     for i, (lower, upper) in interval.limits.items():
-        if i not in interval.dynamics.states_with_own_noise():
-            first = minimum(maximum(states[0][i], lower), upper)
-            inner = first + length / 3 * drifts[0][i], states[1][i] - length / 3 * drifts[1][i]
-            low, high = minimum(*inner), maximum(*inner)
-            excess[i] = maximum(maximum(lower - low, high - upper), 0.0)
-            excess[i] = maximum(excess[i] - absolute(first - states[0][i]), 0.0)
-    return excess
+        if i not in dynamics.states_with_own_noise():
+            low, high = minimum(inner[0][i], inner[1][i]), maximum(inner[0][i], inner[1][i])
+            already = maximum(maximum(lower - states[0][i], states[0][i] - upper), 0.0)
+            beyond[i] = maximum(maximum(lower - low, high - upper) - already, 0.0)
+    return unseen, beyond
 
 
 def _constant(value: Value) -> Value:
@@ -97,7 +110,7 @@ def cross_in_pieces(
 
     def attempt(number: Value, carried: Vector) -> Vector:
         now, wanted, patience, tries, failed, *values = carried
-        least = SHORTEST * interval.gap
+        least = _shortest(interval, now)
         if interval.dynamics.has_jumps:
             least = select(number < PATIENCE, least, SHORTEST_IF_SLIDING * (end - begin))
         wanted = _constant(maximum(minimum(wanted, kernel.fields.longest_piece), least))

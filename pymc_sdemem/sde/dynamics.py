@@ -259,6 +259,20 @@ class Dynamics:
         return self.is_deterministic or self.is_linear_gaussian
 
     @cached_property
+    def has_moving_jumps(self) -> bool:
+        """Whether the parameters can move a jump in the SDE, other than one of its `switches`."""
+        sde, (state, time) = (
+            self.sde,
+            (_degrees(self.sde, x, self.ramps * (x == "time")) for x in ("state", "time")),
+        )
+        for number, (name, *operands) in enumerate(sde.instructions):
+            if name in (*JUMPS, "remainder") and (state[number] or time[number]):
+                is_switch = name.startswith("less") and max(time[i] for i in operands) == AFFINE
+                if state[number] or (sde.with_outputs([number]).reads("params") and not is_switch):
+                    return True
+        return False
+
+    @cached_property
     def has_jumps(self) -> bool:
         """Whether the SDE can jump as the state passes some value."""
         steps = zip(self.sde.instructions, _degrees(self.sde, "state"), strict=True)

@@ -15,7 +15,12 @@ from pymc_sdemem.native.packing import where
 from pymc_sdemem.native.simd import Value, select
 from pymc_sdemem.native.vector_math import absolute, is_finite, maximum, minimum, sqrt
 from pymc_sdemem.sde.coefficients import Coefficients
-from pymc_sdemem.sde.control import INSIDE, beyond_limits, cross_in_pieces, sizes, unseen_in_time
+from pymc_sdemem.sde.control import (
+    cross_in_pieces,
+    hidden_errors,
+    inner_times,
+    sizes,
+)
 from pymc_sdemem.sde.exponential import ROUGH, Transition, exact_transition
 from pymc_sdemem.sde.interval import Interval, finite
 from pymc_sdemem.sde.pieces import LinearisedStep, StepLayout
@@ -144,8 +149,9 @@ def extend(
     """
     (begin, end, last), state = times, so_far.mean
     length, dynamics = end - begin, interval.dynamics
+    noisy = dynamics.states_with_own_noise()
     step, middle, here, slopes = linearise(interval, state, begin, length, so_far.covariance)
-    points = (state, begin + INSIDE * length), (step.mean, end - INSIDE * length)
+    points = list(zip((state, step.mean), inner_times(interval, begin, end), strict=True))
     first, final = ends = [interval.coefficients(*point) for point in points]
     early, late = (
         mx.add(
@@ -160,14 +166,16 @@ def extend(
     scales, peaks = sizes(interval, state, whole.mean, peaks)
     variances = [maximum(each, 0.0) for each in mx.diagonal_of(whole.covariance)]
     spreads, errors = list(map(sqrt, variances)), []
-    seen = [mx.add(each, spreads) for each in (state, step.mean)]
-    unseen, of_noise = dynamics.split(unseen_in_time(interval, seen, begin, end))
-    beyond = beyond_limits(interval, [state, step.mean], [first.drift, final.drift], length)
+    # A pulse in a rate also acts on a state whose mean is zero, through its spread.
+    shifts = [0.0 if i in interval.limits and i not in noisy else x for i, x in enumerate(spreads)]
+    seen = [mx.add(each, shifts) for each in (state, step.mean)]
+    hidden, beyond = hidden_errors(interval, seen, [first.drift, final.drift], begin, end)
+    unseen, of_noise = dynamics.split(hidden)
     for i, pull in enumerate(_pulls(slopes)):
         allowed = tolerance.of_size * scales[i] + tolerance.of_spread * spreads[i]
         missed = UNCANCELLED / 6.0 * (absolute(early[i]) + absolute(late[i])) + unseen[i]
         errors.append((absolute(change[i]) + length * missed + beyond[i]) / allowed)
-        if i in dynamics.states_with_own_noise():
+        if i in noisy:
             kept = step.jacobian[i][i] * step.jacobian[i][i]
             defect = kept * (first.variances[i] - here.variances[i])
             defect += (final.variances[i] - here.variances[i]) / (1.0 + length * pull / 3.0)

@@ -27,6 +27,7 @@ MONOTONE = (
     *("detach", "search_left", "search_right"),
 )
 OF_POSITIVES = ("sqrt", "log", "log2", "log10")
+ALGEBRAIC = ("add", "subtract", "multiply", "divide", "power", "positive_zero", *OF_POSITIVES)
 
 
 def _hull(values: Sequence[Any]) -> Range:
@@ -129,6 +130,21 @@ def _varying(program: Program, leaves: dict[str, Any]) -> list[bool]:
     return [any(each) for each in zip(*marks, strict=True)]
 
 
+def may_hide(program: Program, clocks: dict[str, Any]) -> list[bool]:
+    """Mark the instructions that can have a narrow feature along a smooth path.
+
+    They depend on the time, or on the state through something that is not algebraic. A clip or an
+    exponential of the state itself has one edge at most, which a solver sees.
+    """
+    marks, of_state = _varying(program, clocks), dependents(program, "state")
+    for number, (name, *operands) in enumerate(program.instructions):
+        if name not in LEAVES and of_state[number]:
+            is_direct = all(program.instructions[i][0] in LEAVES for i in operands)
+            is_plain = name in ALGEBRAIC or (is_direct and name in ("maximum", "minimum", "exp"))
+            marks[number] |= not is_plain or any(marks[i] for i in operands)
+    return marks
+
+
 def is_bounded(program: Program, leaves: dict[str, Any]) -> bool:
     """Tell whether there are bounds for all that a program computes from some of its inputs."""
     known = {*LEAVES, *MONOTONE, *OF_POSITIVES, *RULES}
@@ -136,47 +152,55 @@ def is_bounded(program: Program, leaves: dict[str, Any]) -> bool:
     return all(name in known for (name, *_), varies in pairs if varies)
 
 
+def _bounds(name: Any, operands: list[Range], ends: Range) -> Range:
+    if name in RULES:
+        return RULES[name](*operands)
+    if name not in MONOTONE and name not in OF_POSITIVES:
+        return _hull(ends)
+    limits = [vm.maximum(x, 0.0) if name in OF_POSITIVES else x for x in operands[0]]
+    return _hull([apply_operation(name, [x, *(y for y, _ in operands[1:])]) for x in limits])
+
+
 def unseen_changes(
-    kernel: Kernel, program: Program, first: Inputs, last: Inputs, leaves: dict[str, Any]
+    kernel: Kernel,
+    program: Program,
+    inputs: tuple[Inputs, Inputs],
+    leaves: dict[str, Any],
+    watched: list[bool] | None = None,
+    detours: Sequence[list[Any]] = (),
 ) -> list[Any]:
     """Return the width of each output's bounds in lanes with something unseen, and else zero.
 
-    `leaves` has, by field, the positions (or None, for all) at which the two inputs differ.
+    `leaves` has, by field, the positions (or None, for all) at which the two `inputs` differ.
+    Between them the state stays within those two and its `detours`. Only the `watched`
+    instructions, by default all, can count as unseen.
     """
+
+    def lanes(values: Sequence[Any]) -> Range:
+        return Value(kernel, kernel.spread(values[0])), Value(kernel, kernel.spread(values[1]))
+
     whole = program._replace(outputs=tuple(range(len(program.instructions))))
-    ends, varies = (whole.run(first), whole.run(last)), _varying(program, leaves)
-    balances = dependents(program, "state") if "time" in leaves else [False] * len(varies)
-    ranges: list[Range] = []
-    unseen: Any = 0.0
+    (first, last), varies = map(whole.run, inputs), _varying(program, leaves)
+    of_state, ranges, unseen = dependents(program, "state"), list[Range](), 0.0
     for number, (name, *operands) in enumerate(program.instructions):
-        a, b = ends[0][number], ends[1][number]
-        if not varies[number] or isinstance(a, list):
-            ranges.append((a, a))
+        if not varies[number] or isinstance(first[number], list):
+            ranges.append((first[number], first[number]))
             continue
-        a, b = (Value(kernel, kernel.spread(each)) for each in (a, b))
-        own = [] if name in LEAVES else [ranges[i] for i in operands]
-        if name in RULES:
-            low, high = RULES[name](*own)
-        elif name in MONOTONE or name in OF_POSITIVES:
-            limits = [vm.maximum(x, 0.0) if name in OF_POSITIVES else x for x in own[0]]
-            low, high = _hull(
-                [apply_operation(name, [x, *(y for y, _ in own[1:])]) for x in limits]
-            )
-        else:
-            low, high = _hull([a, b])
+        a, b = ends = lanes([first[number], last[number]])
+        if name in LEAVES:
+            ranges.append(_hull([a, b, *(x[operands[0]] for x in detours if name == "state")]))
+            continue
+        low, high = lanes(_bounds(name, [ranges[i] for i in operands], ends))
         is_sum = name in ("add", "subtract")
-        sizes = [a, b, *(ends[0][i] for i in operands if is_sum)]
-        allowed = WIDENING * vm.absolute(b - a) + SLACK * reduce(
-            vm.maximum, map(vm.absolute, sizes)
-        )
-        is_unseen = ~(
-            Value(kernel, kernel.spread(high - low)) <= (0.0 if name in JUMPS else allowed)
-        ) & vm.is_finite(a + b)
-        unseen = select(is_unseen, 1.0, unseen)
+        size = reduce(vm.maximum, map(vm.absolute, [a, b, *(first[i] for i in operands if is_sum)]))
+        allowed = 0.0 if name in JUMPS else WIDENING * vm.absolute(b - a) + SLACK * size
+        is_unseen = ~(high - low <= allowed) & vm.is_finite(a + b)
+        if watched is None or watched[number]:
+            unseen = select(is_unseen, 1.0, unseen)
         # Near a balance of two flows, their widths would pass for a feature of their difference.
-        if is_sum and balances[number] and all(varies[i] for i in operands):
-            low, high = _either(is_unseen, (low, high), _hull([a, b]))
-        ranges.append(tuple(Value(kernel, kernel.spread(each)) for each in (low, high)))  # type: ignore[arg-type]
+        if is_sum and of_state[number] and all(varies[i] for i in operands):
+            low, high = _either(is_unseen, (low, high), _hull(ends))
+        ranges.append((low, high))
 
     def width(number: int) -> Any:
         own = ranges[number][1] - ranges[number][0]

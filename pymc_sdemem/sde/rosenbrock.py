@@ -14,7 +14,12 @@ from pymc_sdemem.native import matrices as mx
 from pymc_sdemem.native.matrices import Vector
 from pymc_sdemem.native.simd import Value, select
 from pymc_sdemem.native.vector_math import absolute, maximum
-from pymc_sdemem.sde.control import INSIDE, beyond_limits, cross_in_pieces, sizes, unseen_in_time
+from pymc_sdemem.sde.control import (
+    cross_in_pieces,
+    hidden_errors,
+    inner_times,
+    sizes,
+)
 from pymc_sdemem.sde.interval import Interval
 
 GAMMA = 0.25
@@ -58,18 +63,18 @@ def _piece(
 ) -> tuple[Vector, Vector, Any]:
     """Return the state after a piece, its error, and the fastest of the states' own growth."""
     d, stages, drifts = len(state), list[Vector](), list[Vector]()
-    slopes, in_time = interval.drift_derivatives(state, begin + INSIDE * length)
+    first, last = inner_times(interval, begin, begin + length)
+    slopes, in_time = interval.drift_derivatives(state, first)
     solve = mx.solver(mx.add_matrices(mx.diagonal(d, 1.0), slopes, -GAMMA * length))
     for node, of_time, in_state, in_system in zip(NODES, OF_TIME, IN_STATE, IN_SYSTEM, strict=True):
-        point, share = _combined(state, stages, in_state), min(max(node, INSIDE), 1.0 - INSIDE)
-        drifts.append(drift := interval.coefficients(point, begin + share * length).drift)
+        point = _combined(state, stages, in_state)
+        drifts.append(drift := interval.coefficients(point, first + node * (last - first)).drift)
         change = [length * each for each in mx.add(drift, in_time, of_time * length)]
         stages.append(solve([GAMMA * each for each in _combined(change, stages, in_system)]))
     moved = mx.add(point, stages[-1])
-    errors = beyond_limits(interval, [state, moved], [drifts[0], drifts[-1]], length)
-    errors = mx.add(errors, list(map(absolute, stages[-1])))
-    unseen = unseen_in_time(interval, [state, moved], begin, begin + length)[:d]
-    return moved, mx.add(errors, unseen, length), reduce(maximum, mx.diagonal_of(slopes))
+    unseen, beyond = hidden_errors(interval, [state, moved], drifts[::5], begin, begin + length)
+    errors = mx.add(beyond, list(map(absolute, stages[-1])))
+    return moved, mx.add(errors, unseen[:d], length), reduce(maximum, mx.diagonal_of(slopes))
 
 
 def solve_ode(interval: Interval, state: Vector, begin: Any, length: Any) -> Vector:

@@ -36,21 +36,28 @@ class Step(NamedTuple):
     start: Vector
     mean: Vector
     noise: Matrix
-    covariance: Matrix = ()
+    times: tuple[Any, Any] = (0.0, 0.0)
     interval: Interval | None = None  # from here on, left out by Euler's own steps
     shaped: Shaped | None = None
 
     @classmethod
     def of(
-        cls, interval: Interval, number: Value, start: Vector, moments: LinearisedStep, end: Any
+        cls,
+        interval: Interval,
+        number: Value,
+        start: Vector,
+        moments: LinearisedStep,
+        times: tuple[Any, Any],
     ) -> "Step":
-        """Make the step that has some moments, and ends some time into the interval."""
+        """Make the step that has some moments, between two times in the interval."""
         mean, covariance, _ = moments
         noise = mx.root(covariance, interval.dynamics.noisy_states())
         shaped = (
-            Shaped(interval, start, mean, covariance, end) if interval.dynamics.shapes else None
+            Shaped(interval, start, mean, covariance, times[1])
+            if interval.dynamics.shapes
+            else None
         )
-        return cls(number, start, mean, noise, covariance, interval, shaped)
+        return cls(number, start, mean, noise, times, interval, shaped)
 
     def end(self, normals: Vector) -> Vector:
         """Return the state to which some standard normals lead."""
@@ -60,7 +67,7 @@ class Step(NamedTuple):
         if not (self.interval and self.interval.limits):
             return state
         ends = self.shaped.ends if self.shaped else {}
-        return bounded(self.interval, (self.start, state), self.covariance, normals[count:], ends)
+        return bounded(self.interval, (self.start, state), self.times, normals[count:], ends)
 
 
 class Scheme:
@@ -83,7 +90,13 @@ class Scheme:
         scheme = copy.copy(self)
         scheme.interval = interval = self.interval.holding(state)
         moments = scheme.linearised(state, number)
-        return Step.of(interval, number, state, moments, interval.elapsed(number + 1))
+        return Step.of(
+            interval,
+            number,
+            state,
+            moments,
+            (interval.elapsed(number), interval.elapsed(number + 1)),
+        )
 
 
 class EulerScheme(Scheme):

@@ -15,8 +15,8 @@ from pymc_sdemem.native.packing import read, take, where, write
 from pymc_sdemem.native.random import normal_pair
 from pymc_sdemem.native.simd import Kernel, Value, select
 from pymc_sdemem.native.vector_math import absolute, is_finite, maximum, minimum, sqrt
-from pymc_sdemem.sde.boundaries import nearness
-from pymc_sdemem.sde.control import INSIDE, cross_in_pieces
+from pymc_sdemem.sde.boundaries import remoteness
+from pymc_sdemem.sde.control import cross_in_pieces, inner_times
 from pymc_sdemem.sde.dynamics import Dynamics
 from pymc_sdemem.sde.exponential import ROUGH
 from pymc_sdemem.sde.interval import Interval
@@ -52,12 +52,12 @@ def _needs_no_short_steps(dynamics: Dynamics, i: int) -> bool:
     return is_constant and is_alone
 
 
-def _noise_error(interval: Interval, step: Step, slopes: Matrix, begin: Any, end: Any) -> Any:
+def _noise_error(interval: Interval, step: Step, slopes: Matrix) -> Any:
     """Return how far a step is from the law that it is drawn from, where 1 is just acceptable."""
-    dynamics, mean, length = interval.dynamics, step.mean, end - begin
-    d, at, gap = len(mean), end - INSIDE * length, interval.gap
+    dynamics, mean, (begin, end), gap = interval.dynamics, step.mean, step.times, interval.gap
+    d, length, at = len(mean), end - begin, inner_times(interval, begin, end)[1]
     here, own_noise = interval.coefficients(mean, at), dynamics.states_with_own_noise()
-    spreads = [sqrt(maximum(each, 0.0)) for each in mx.diagonal_of(step.covariance)]
+    spreads = [sqrt(mx.dot(row, row)) for row in step.noise]
     kinds = {each.state: each.kind for each in dynamics.shapes}
 
     def size(value: Any) -> Any:
@@ -78,8 +78,8 @@ def _noise_error(interval: Interval, step: Step, slopes: Matrix, begin: Any, end
     found = mx.add_over_columns(interval.kernel, step.noise, across, 2 * d)
     low, high = (interval.between(mx.add(mean, spreads, x), at) for x in (-REACH, REACH))
     leaves = {"state": dynamics.noisy_states()}
-    unseen = unseen_changes(interval.kernel, dynamics.sde.output(0, d), low, high, leaves)
-    chances, errors = nearness(interval, step.start, begin, length), [0.0]
+    unseen = unseen_changes(interval.kernel, dynamics.sde.output(0, d), (low, high), leaves)
+    squares, errors = remoteness(interval, step.start, begin, length), [0.0]
     for i in dynamics.noisy_states():
         pull = maximum(-slopes[i][i], 0.0)
         memory = gap / (1.0 + gap * pull)
@@ -100,9 +100,9 @@ def _noise_error(interval: Interval, step: Step, slopes: Matrix, begin: Any, end
         )
         if i in interval.limits:
             width = interval.limits[i][1] - interval.limits[i][0]
-            beside = 25.0 * spreads[i] * spreads[i] / (width * width)
+            beside = 25.0 * here.variances[i] * length / (width * width)
             beside = beside if _needs_no_short_steps(dynamics, i) else maximum(beside, near)
-            error += select(chances[i] > math.exp(-(REACH**2)), beside, 0.0)
+            error += minimum(beside, 2.0 * REACH**2 / (squares[i] + 1e-300))
         shortest = maximum(SHORTEST_FOR_NOISE * memory, 10.0 * gap / MOST_TRIES)
         errors.append(select(interval.is_held[i], 0.0, minimum(error, length / shortest)))
     return reduce(maximum, errors)
@@ -111,7 +111,8 @@ def _noise_error(interval: Interval, step: Step, slopes: Matrix, begin: Any, end
 def simulation_kernel(dynamics: Dynamics, width: int) -> Kernel:
     """Do as `advance_kernel` does without data, in steps of its own choosing.
 
-    It tallies how many steps the noise alone would have asked for.
+    It tallies how many equal steps the noise alone would ask for. They are as short as this path's
+    were while it was busy: its fate may be decided in a small part of a long interval.
     """
     kernel, d = Kernel(Lanes, width), dynamics.states
     fields = kernel.fields
@@ -127,19 +128,19 @@ def simulation_kernel(dynamics: Dynamics, width: int) -> Kernel:
             return drawn[: dynamics.step_noises]
 
         def attempt(number: Value, values: Vector, now: Any, stop: Any) -> tuple[Vector, Any]:
-            state, peaks, needed = values[:d], values[d:-1], values[-1]
+            state, peaks, (needed, busy) = values[:d], values[d:-2], values[-2:]
             own = interval.holding(state)
             own = own.infused(interval.survey(now, now).infusion) if dynamics.scheduled else own
             still = LinearisedStep.still(state)
             moments, peaks, error, slopes = extend(own, still, peaks, (now, stop, gap), TOLERANCE)
-            step = Step.of(own, number, state, moments, stop)
-            of_noise = (
-                0.0 if dynamics.has_linear_sde else _noise_error(own, step, slopes, now, stop)
-            )
+            step = Step.of(own, number, state, moments, (now, stop))
+            of_noise = 0.0 if dynamics.has_linear_sde else _noise_error(own, step, slopes)
             moved = step.end(normals(number, 1))
             if dynamics.scheduled:
                 moved = interval.confined(mx.add(moved, interval.survey(now, stop).arrived))
-            return [*moved, *peaks, needed + minimum(of_noise, 1.0)], maximum(error, of_noise)
+            share = minimum(of_noise, 1.0)
+            tallies = [needed + share, busy + sqrt(share * (stop - now))]
+            return [*moved, *peaks, *tallies], maximum(error, of_noise)
 
         def next_dose(now: Any) -> Any:
             return interval.survey(now, now).following if dynamics.scheduled else math.inf
@@ -149,13 +150,14 @@ def simulation_kernel(dynamics: Dynamics, width: int) -> Kernel:
             even = interval.in_equal_steps(STEADY_STEPS)
             law, interval.bolus = SplitScheme(even, ROUGH, True).steady, even.bolus
             if law:
-                drawn = Step.of(interval, kernel.record, state, law, 0.0).end(normals(0, 2))
+                drawn = Step.of(interval, kernel.record, state, law, (0.0, 0.0)).end(normals(0, 2))
                 state = where(interval.replaces, drawn, state)
-        first = [*state, *[0.0] * (d + 1)]
+        first = [*state, *[0.0] * (d + 2)]
         values, is_sound, tries = cross_in_pieces(
             interval, attempt, first, (0.0, gap), next_dose, MOST_TRIES
         )
-        fields.effort[lane] = select(is_finite(tries), values[-1], math.inf)
+        rate = values[-2] / (values[-1] + 1e-300)
+        fields.effort[lane] = select(is_finite(tries), gap * rate * rate, math.inf)
         is_sound &= is_finite(sum(values[:d]))
         state = where(is_sound, interval.dosed(values[:d]), [math.nan] * d)
         fields.increment[lane] = select(is_sound, 0.0, math.nan)

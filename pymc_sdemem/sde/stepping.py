@@ -32,8 +32,8 @@ def describe_interval(panel: Panel, records: Records, row: int) -> str:
     """Name the interval up to a record."""
     subject = panel.subjects.tolist()[np.searchsorted(records.start, row, "right") - 1]
     end, length = records.clock[row], gaps(records)[row]
-    begin = f"time {end - length:g}" if length < np.inf else "`t0`"
-    return f"subject {subject!r} from {begin} to {end:g}"
+    begin = f"time {end - length:.12g}" if length < np.inf else "`t0`"
+    return f"subject {subject!r} from {begin} to {end:.12g}"
 
 
 def describe_stall(panel: Panel, records: Records, row: int) -> str:

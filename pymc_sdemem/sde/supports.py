@@ -135,10 +135,28 @@ def _shape(dynamics: Dynamics, i: int) -> Shape | None:
     return None if is_shared else Shape(i, "skewed", variance)
 
 
+def _counts(dynamics: Dynamics) -> list[int]:
+    """List the components below whose zero a covariance is invalid, as a reaction's is."""
+    if not dynamics.has_covariance:
+        return []
+    (inputs,) = _probes(dynamics, 1)
+
+    def is_valid(i: int, value: float) -> bool:
+        state = [*inputs.state[:i], value, *inputs.state[i + 1 :]]
+        matrix = np.array(dynamics.split(dynamics.sde.run(inputs._replace(state=state)))[1])
+        return bool(
+            np.isfinite(matrix).all()
+            and np.linalg.eigvalsh(matrix)[0] >= -1e-12 * abs(matrix).max()
+        )
+
+    return [i for i in range(dynamics.states) if is_valid(i, 1e-3) and not is_valid(i, -1e-3)]
+
+
 def _defined_everywhere(dynamics: Dynamics) -> Program:
     """Continue the SDE beyond its states' range, where a solver may look although no path goes.
 
-    A root of the state is zero where it would be undefined. Beyond a boundary, the SDE is as at it.
+    A root of the state is zero where it would be undefined. Beyond a boundary the SDE is as at it,
+    and so is a covariance below a count's zero.
     """
     writer = Writer()
     reads_state: list[bool] = []
@@ -163,7 +181,12 @@ def _defined_everywhere(dynamics: Dynamics) -> Program:
         lower, upper = writer.outputs(each.limits)
         above = writer("maximum", writer("state", each.state), lower)
         state[each.state] = writer("minimum", above, upper)
-    return writer.program(writer.outputs(dynamics.sde, state, total))
+    counts = {
+        i: writer("maximum", state.get(i, writer("state", i)), 0.0) for i in _counts(dynamics)
+    }
+    drift = writer.outputs(dynamics.sde, state, total)[: dynamics.states]
+    noise = writer.outputs(dynamics.sde, state | counts, total)[dynamics.states :]
+    return writer.program([*drift, *noise])
 
 
 def with_shapes(dynamics: Dynamics) -> Dynamics:

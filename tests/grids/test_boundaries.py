@@ -65,6 +65,22 @@ def test_a_nonlinear_sde_between_two_kinds_of_limit_has_its_likelihood():
     assert_unbiased(estimates(model), exact, ALLOWED / MOST_ERRORS)
 
 
+LONG_WAITS = {
+    "a slow leak": (lambda x: 2 * (1 - x), 0.7, 1.0, (0, 4), 20.0, [[1.0], [0.0]]),
+    "a quick decision": (lambda x: 1 + 0 * x, 1.0, 0.5, (0, 1), 30.0, [[1.0], [0.0]]),
+}
+
+
+@pytest.mark.parametrize("case", LONG_WAITS)
+def test_absorption_is_seen_in_an_interval_far_longer_than_it_takes_or_than_the_memory(case):
+    drift, noise, x0, limits, time, values = LONG_WAITS[case]
+    arguments = {"x0": x0, "sigma": SIGMA, "boundaries": {0: sd.Absorbing(*limits)}}
+    model = study([time], values, sde=lambda x: (drift(x), noise), **arguments)
+    lattice = Lattice(drift, lambda x: noise + 0 * x, *limits, (True, True))
+    exact = [lattice.loglik(x0, [time], y, SIGMA) for y in values]
+    assert_unbiased(estimates(model, "euler", 300), exact, ALLOWED / MOST_ERRORS)
+
+
 def test_a_simulation_between_two_kinds_of_limit_has_its_law():
     model, lattice = between_two_kinds()
     x = simulated(model, 1500).reshape(-1, len(TIMES))

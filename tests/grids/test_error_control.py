@@ -73,6 +73,17 @@ def test_steps_see_hops_between_wells_in_a_gap_far_longer_than_a_wells_memory():
     )
 
 
+def test_steps_see_a_choice_of_well_that_is_made_early_in_a_long_gap():
+    model = study([60.0], [-1.0], sde=lambda x: (double_well(x), 0.3), x0=0.05, sigma=0.3)
+    exact = Lattice(double_well, lambda x: 0.3 + 0 * x, -2, 2, size=801).loglik(
+        0.05, [60.0], [-1], 0.3
+    )
+    options = {"proposal": "euler", "particles": 64, "repeats": 200, "random_seed": 1}
+    assert_unbiased(
+        sd.estimate_loglik({}, model=model, **options).values, exact, 0.08 / MOST_ERRORS
+    )
+
+
 @pytest.mark.parametrize(
     "drift",
     [

@@ -12,6 +12,7 @@ from scipy import integrate, stats
 
 import pymc_sdemem as sd
 from pymc_sdemem.compat import get_group
+from pymc_sdemem.sde.grid import Grid
 from tests.filters.test_unbiased import PROPOSALS, estimate
 from tests.models import QUIET, STEPS, fit, panel_of, posterior_of
 from tests.oracles import MOST_ERRORS, assert_mean, assert_unbiased, chain_error
@@ -161,8 +162,7 @@ def test_a_fit_records_one_grid_and_its_analyses_use_it(tmp_path):
     loaded = az.from_netcdf(tmp_path / "fit.nc")
     grid = get_group(loaded, "constant_data")["y_time_grid"].load()
     assert grid.equals(get_group(second, "constant_data")["y_time_grid"])
-    work = grid.values[:, 1] + grid.values[:, 5]
-    assert work[6] > work[1]  # A long gap has more steps, or more pieces, than a short one.
+    assert Grid.from_array(grid.values).is_settled
 
     def loglik():
         options = {"extend_inferencedata": False, "progressbar": False, "random_seed": 1}

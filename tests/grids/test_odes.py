@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pytensor.gradient import NullTypeGradError
 from scipy import integrate, special, stats
 
 import pymc_sdemem as sd
@@ -121,6 +122,48 @@ def test_a_pulse_in_the_rate_of_a_state_that_starts_at_zero_is_found(noise):
     assert simulated(model, 1)[0, 0, 0] == pytest.approx(2 + 7.9 * np.exp(-2), abs=1e-4)
 
 
+@pytest.mark.parametrize("noise", [0.0, 1e-3])
+@pytest.mark.parametrize(
+    "window",
+    [
+        lambda x: pt.switch((x > 57) & (x < 62), 1.0, 0.0),
+        lambda x: pt.maximum(5 - 5 * abs(x - 57), 0),
+    ],
+    ids=["box", "tent"],
+)
+def test_a_window_in_a_state_that_moves_steadily_is_found(window, noise):
+    arguments = {"observe": lambda x: pm.Normal.dist(x[1], 0.1), "x0": [0.0, 0.0]}
+    model = study([100.0], [5.0], sde=lambda x: ([1.0, window(x[0])], [noise, 0.0]), **arguments)
+    assert simulated(model, 1)[0, 0, 1] == pytest.approx(5, abs=0.02)
+    found = sd.estimate_loglik({}, model=model, particles=64, random_seed=1).item()
+    assert found == pytest.approx(stats.norm.logpdf(0, 0, 0.1), abs=0.05)
+
+
+@pytest.mark.parametrize("shape", [0.3, 0.6, 2.5])
+def test_a_weibull_hazard_is_integrated_from_its_start(shape):
+    arguments = {"x0": 0.0, "sigma": 0.01, "params": {"k": np.array([shape])}}
+    model = study(
+        [1.0, 2.0], [1.0, 2**shape], sde=lambda t, k: (k * t ** (k - 1), 0.0), **arguments
+    )
+    np.testing.assert_allclose(simulated(model, 1)[0], [1, 2**shape], rtol=1e-6)
+    best = 2 * stats.norm.logpdf(0, 0, 0.01)
+    assert sd.estimate_loglik({}, model=model).item() == pytest.approx(best, abs=0.03)
+
+
+def test_a_jump_that_a_parameter_moves_leaves_no_gradient():
+    model = study(
+        [3.0],
+        [4.0],
+        sde=lambda x, level: (pt.switch(x > level, 2.0, 1.0), 0.0),
+        x0=0.0,
+        sigma=1.0,
+        params=lambda: {"level": pm.Flat("level")},
+    )
+    assert model.compile_logp()({"level": 1.0}) == pytest.approx(stats.norm.logpdf(1), abs=1e-5)
+    with pytest.raises(NullTypeGradError, match="its drift jumps"):
+        model.dlogp()
+
+
 def test_a_resolution_finds_what_has_no_bounds():
     def sde(t):
         return 1e4 / pt.i0(pt.clip((t - 3.3) * 1e4, -40, 40)), 0.0
@@ -166,7 +209,7 @@ def test_an_endless_interval_is_refused(noise):
         sigma=0.1,
         params=lambda: {"size": pm.Normal("size", 1)},
     )
-    complaint = r"too many time steps for subject 0 from time 0 to 1e\+09"
+    complaint = r"too many time steps for subject 0 from time 0 to 1000000000"
     with pytest.raises(ValueError, match=complaint):
         sd.CWPM(model=model)
     with pytest.raises(ValueError, match=complaint):

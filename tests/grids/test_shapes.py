@@ -159,6 +159,24 @@ def test_genetic_drift_fixes_an_allele_as_often_as_its_first_share():
     assert_mean(shares[:, 1] > 0.99, 0.3)
 
 
+def test_the_likelihood_of_fixation_long_after_it_was_decided():
+    arguments = {"sde": lambda x: (2 * x * (1 - x), pt.sqrt(x * (1 - x))), "x0": 0.1, "sigma": 0.1}
+    options = {"proposal": "euler", "particles": 64, "repeats": 200, "random_seed": 1}
+    found = sd.estimate_loglik({}, model=study([50.0], [1.0], **arguments), **options).values
+    exact = np.log(np.expm1(-0.4) / np.expm1(-4)) + stats.norm.logpdf(0, 0, 0.1)
+    assert_unbiased(found, exact, ALLOWED / MOST_ERRORS)
+
+
+def test_the_covariance_of_reactions_needs_no_clip():
+    def sde(x):
+        return [-x[0], x[0] - x[1]], sd.Covariance([[x[0], -x[0]], [-x[0], x[0] + x[1]]])
+
+    model = study(
+        [2.0], [[0.0]] * 8, sde=sde, observe=lambda x: pm.Normal.dist(x[1]), x0=[4.0, 0.0]
+    )
+    assert_mean(simulated(model, 100).reshape(-1, 2), np.array([4, 8]) * np.exp(-2))
+
+
 def test_a_drift_that_leads_out_of_the_range_is_followed():
     model = study([3.0], [0.0], sde=lambda x: (-1.0, pt.sqrt(pt.maximum(x, 0))), x0=0.5, sigma=1.0)
     assert_mean(simulated(model, 500), -2.5)
