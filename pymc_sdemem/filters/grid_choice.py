@@ -37,12 +37,15 @@ MOST_STEPS = 2048
 #: A grid is coarser than the first guess only if its error is surely within so many times that
 #: which is allowed.
 LEEWAY = 1.5
+#: A measurement that can neither show an error nor rule out one of this size has failed.
+VAGUE = 0.6
 #: Steps may shrink towards the record, for a state that forgets, or grow, for one that settles.
 GRADINGS = (1.0, 1 / 8, 8.0)
 #: A measurement takes more particles, of these counts, until it is clear or would pass the first
-#: amount of work. Where it would otherwise show nothing, it may take the second.
+#: amount of work. Where it would otherwise be vague, it may take the second. None is made if the
+#: fewest particles would pass the third.
 PARTICLES = (4, 16, 64, 256, 1024)
-WORK, MOST_WORK = 2e6 * MICROSECOND, 15e6 * MICROSECOND
+WORK, MORE_WORK, MOST_WORK = 2e6 * MICROSECOND, 5e6 * MICROSECOND, 30e6 * MICROSECOND
 #: A large study uses as few draws as this. One set of parameters is run this many times.
 FEWEST_DRAWS = 6
 #: A simulation's steps are averaged over so many paths, or over fewer with about so many intervals.
@@ -148,9 +151,9 @@ def _choose_tolerance(
 class _Judge:
     """Measures grids against one reference, with as little work as makes the verdict clear."""
 
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, reference: Reference, allowed: float = OF_STEPS) -> None:
         self.reference, self.settings = reference, Settings("guided", PARTICLES[0])
-        self._has_tried_harder = False
+        self.allowed, self._has_tried_harder = allowed, False
         if not self.can_afford(PARTICLES[1], WORK):
             reference.matrices = reference.matrices[:FEWEST_DRAWS]
 
@@ -167,13 +170,16 @@ class _Judge:
         self.settings = min(rivals, key=lambda x: errors[x].high ** 2 - errors[x].size ** 2)
         return errors[self.settings]
 
-    def error_of(self, grid: Grid) -> Error:
+    def error_of(self, grid: Grid, work: float = WORK) -> Error:
+        """Measure a grid. A measurement that would otherwise be vague may take so much `work`."""
         error = self.reference.error_of(grid, self.settings)
-        if error.low <= OF_STEPS < error.high and not self._has_tried_harder:
+        if error.low <= self.allowed < error.high and not self._has_tried_harder:
             error = self._try_harder(grid)
         for particles in PARTICLES:
-            is_unclear = error.low <= OF_STEPS < error.high and particles > self.settings.particles
-            if is_unclear and self.can_afford(particles, MOST_WORK if error == UNKNOWN else WORK):
+            is_unclear = (
+                error.low <= self.allowed < error.high and particles > self.settings.particles
+            )
+            if is_unclear and self.can_afford(particles, work if error.high > VAGUE / 2 else WORK):
                 self.settings = self.settings._replace(particles=particles)
                 error = self.reference.error_of(grid, self.settings)
         return error
@@ -201,13 +207,13 @@ def _choose_steps(
         steps = np.maximum(FINER * grid.steps, steps_for(problem, FINER * GUESS * needed))
         finer = grid._replace(steps=steps, tolerance=grid.tolerance / 3)
         judge = _Judge(Reference(problem.on(finer), matrices, is_absolute))
-        if not judge.can_afford(PARTICLES[0], MOST_WORK):
-            return Choice(grid, np.nan)
-        error = judge.error_of(grid)
+        is_affordable = judge.can_afford(PARTICLES[0], MOST_WORK)
+        error = judge.error_of(grid, MORE_WORK) if is_affordable else UNKNOWN
         # Two grids that are both far coarser than a simulation's can agree and be wrong.
-        is_blind = error.size <= OF_STEPS and (FINER * steps < FINER * GUESS * needed).any()
-        if error == UNKNOWN or is_blind:
-            return Choice(grid, np.nan)
+        is_blind = error.size <= OF_STEPS and (steps < GUESS * needed).any()
+        if is_blind or (error.high > VAGUE and error.low <= OF_STEPS / 2):
+            cautious = np.maximum(grid.steps, steps_for(problem, 2 * GUESS * needed))
+            return Choice(grid._replace(steps=cautious), np.nan)
         if error.size <= OF_STEPS:
             may_coarsen = grid is problem.grid and not is_absolute
             return Choice(_coarsest(judge, problem) if may_coarsen else grid)
@@ -218,6 +224,15 @@ def _choose_steps(
         # An error falls at least as fast as the steps shrink, and most fall as their square.
         factor = np.clip(np.ceil(np.sqrt(error.low / OF_STEPS)), 2, 8)
         grid = grid._replace(steps=steps_for(problem, factor * grid.steps))
+
+
+def is_far_off(problem: Problem, finer: Problem, matrices: Sequence[np.ndarray]) -> bool:
+    """Tell whether a grid's posterior may be a standard deviation or more from a finer grid's."""
+    if finer.grid.scheme != "adaptive" or (finer.grid.steps <= problem.grid.steps).all():
+        return False
+    judge = _Judge(Reference(finer.on(finer.grid.at_least(problem.grid)), matrices, False), 1.0)
+    error = judge.error_of(problem.grid)
+    return error.size > 1 or error == UNKNOWN
 
 
 def choose_grid(problem: Problem, matrices: Sequence[np.ndarray]) -> Choice:

@@ -26,14 +26,14 @@ RUNS = 4
 LOST = 10.0
 #: The bounds of an error are this many standard errors from its estimate.
 CONFIDENCE = 1.7
-#: Nothing is concluded if a subject's two estimates differ by more than this, in mean square. They
-#: then have a heavy tail, which so few runs do not show.
-NOISIEST = 4.0
-#: Nor if a subject has a likelihood at fewer draws than this.
+#: A draw is left out if some subject's two estimates are this far apart. They then have a heavy
+#: tail, which so few runs do not show. Nothing is concluded if over a third of the draws are.
+FAR_APART = 4.0
+#: Nor is anything if a subject has a likelihood at fewer draws than this.
 FEWEST_ALIVE = 3
-#: The reference has an error of its own, so the whole error is about so many times the change. For
-#: a posterior, draws that are wider than it allow for that.
-WHOLE_ERROR = 1.5
+#: Beside a limit an error can fall as slowly as the root of the steps' length. All of it is then
+#: twice what four times the steps remove. For a posterior, its wider draws allow for that.
+WHOLE_ERROR = 2.0
 #: The factors by which draws may be moved apart.
 WIDENINGS = (16, 8, 4, 2)
 
@@ -85,7 +85,10 @@ def length_of(changes: np.ndarray) -> Error:
     """Estimate the length of a vector, from independent measurements of it in rows."""
     noise = changes.var(0, ddof=1) / len(changes)
     squares = changes.mean(0) ** 2 - noise
-    return _bounded(squares.sum(), (4 * squares.clip(0) + 2 * noise) @ noise)
+    error = _bounded(squares.sum(), (4 * squares.clip(0) + 2 * noise) @ noise)
+    noisiest = noise.argmax()
+    reach = abs(changes[:, noisiest].mean()) + CONFIDENCE * np.sqrt(noise[noisiest])
+    return error._replace(high=max(error.high, float(reach)))
 
 
 class Reference:
@@ -126,17 +129,17 @@ class Reference:
         """Measure the error of a grid that has no more steps than this one in any interval."""
         if settings not in self._known:
             self._known[settings] = self._run(self.problem, settings)
-        fine, coarse = self._known[settings], self._run(self.problem.on(grid), settings)
+        fine = self._known[settings]
+        apart = np.where(np.isfinite(fine).any(1), np.fmin(abs(fine[:, 0] - fine[:, 1]), LOST), 0)
+        is_usable = (apart < FAR_APART).all(1)
+        fine, is_few = fine[is_usable], is_usable.mean() < 2 / 3
+        if is_few or np.isfinite(fine).all(1).sum(0).min() < FEWEST_ALIVE:
+            return UNKNOWN
+        coarse = self._run(self.problem.on(grid), settings)[is_usable]
         changes = np.where(np.isfinite(coarse), fine - coarse, LOST)
         # Parameters that the data rule out on the fine grid say nothing.
         changes = np.where(np.isfinite(fine).all(1, keepdims=True), changes, np.nan)
         usual = np.ma.median(np.ma.masked_invalid(changes), (0, 1)).filled(0.0)
-        disagreement = np.where(
-            np.isfinite(fine).any(1), np.fmin(np.abs(fine[:, 0] - fine[:, 1]), LOST), 0
-        )
-        is_dead = np.isfinite(fine).all(1).sum(0).min() < FEWEST_ALIVE
-        if is_dead or (disagreement**2).mean(0).max() > NOISIEST:
-            return UNKNOWN
         if (np.isfinite(fine) & ~np.isfinite(coarse)).all((0, 1)).any():
             return Error(LOST, LOST, LOST)
         changes = np.where(np.isnan(changes), usual, changes)

@@ -87,6 +87,7 @@ def count_work(problem: Problem, settings: Settings) -> float:
     twist, bridge = 15 * k + d * k * (d + k), dynamics.gaussian.cost() + 8 * d + 2 * d**3
     extra = {"euler": 0, "mdb": bridge, "residual": bridge + 2 * sde, "guided": d * d}
     step = sde + 10 + (settings.proposal != "euler") * twist + extra[settings.proposal]
+    step += (len(dynamics.shapes) + len(dynamics.boundaries)) * (600 + 4 * dynamics.sde.cost())
     step += 70 * k * (settings.method == PARTICLES)
     record = 60 + dynamics.log_density.cost() + 800 * (settings.particles > 1)
     # Weighing an observation's two modes takes about eight evaluations of its density.

@@ -1,8 +1,8 @@
 """The pilot run that settles the grid of a nonlinear SDE before the chains part.
 
 It is a short warm-up of CWPM on the extended Kalman likelihood, which is cheap and has no noise to
-get stuck in. Where that likelihood is zero, or is blind to the data or to a boundary, it is on a
-few particles. Its seed is fixed, so the grid depends on the model and its starting point alone.
+get stuck in. Where that likelihood is zero, or is blind to the data or to a boundary, it is on
+particles. Its seed is fixed, so the grid depends on the model and its starting point alone.
 """
 
 import contextlib
@@ -14,7 +14,7 @@ from pymc.exceptions import SamplingError
 from pymc_sdemem.algorithms.base import Plan, Runtime
 from pymc_sdemem.algorithms.cwpm import CWPMSampler
 from pymc_sdemem.algorithms.options import CORRELATIONS, Options
-from pymc_sdemem.filters.grid_choice import MOST_GUESSED
+from pymc_sdemem.filters.grid_choice import MOST_GUESSED, is_far_off
 from pymc_sdemem.filters.layout import KALMAN
 from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.filters.sizes import MICROSECOND
@@ -32,10 +32,11 @@ STEPS_IN_ALL, LEAST_STEPS = 16_384, 8
 #: The grid is chosen for this many draws. They are moved this many times as far from their mean,
 #: since a short run is too narrow.
 DRAWS, STRETCH = 16, 1.5
-#: The pilot is run again if the grid for its draws has this many times the steps of its own.
-FAR_FINER = 8
-#: Where the Kalman likelihood is zero, so many particles and sweeps take the place of a search.
-PARTICLES, BLIND_SWEEPS = 8, 200
+#: A coarse grid can hold the pilot in a wrong place, so it is run again on a much better one. It is
+#: run at most so many times.
+ROUNDS = 3
+#: On particles, the pilot first has so many iterations, in which it finds how many it needs.
+BLIND_ITERATIONS = 200
 #: Further starts are these shares of the initial point, which a vague prior puts far out, with each
 #: variable moved by up to the spread. One costs about so many sweeps.
 OTHER_STARTS, SPREAD, SWEEPS_OF_A_CLIMB = (1.0, 0.5, 0.0), 2.0, 300
@@ -70,14 +71,14 @@ def _search(target: Target, position: np.ndarray) -> WarmUp | None:
         not each.is_deterministic and (each.boundaries or each.roots or not each.has_all_forms)
         for each in (problem.dynamics for problem in target.problems)
     )
-    kinds = (_KalmanSampler, 1), (CWPMSampler, PARTICLES)
-    for kind, particles in kinds[is_blind:]:
-        sampler = kind(target, Options(CORRELATIONS["auto"], "guided", particles, 1), Runtime())
+    kinds = (_KalmanSampler, 1), (CWPMSampler, None)
+    for kind, count in kinds[is_blind:]:
+        sampler = kind(target, Options(CORRELATIONS["auto"], "guided", count, 1), Runtime())
         sampler.runtime.seed(np.random.default_rng(0))
         warm_up = WarmUp(sampler)
         with contextlib.suppress(SamplingError):
             warm_up.begin(position)
-            for _ in range(1 if kind is _KalmanSampler else BLIND_SWEEPS):
+            for _ in range(1 if kind is _KalmanSampler else BLIND_ITERATIONS):
                 warm_up.iterate()
             return warm_up
     return None
@@ -122,8 +123,10 @@ def _draw(warm_up: WarmUp) -> np.ndarray:
     return later.mean(0) + STRETCH * (kept - later.mean(0))
 
 
-def _count_steps(target: Target) -> int:
-    return sum(cohort.grid.steps.sum() for cohort in target.cohorts)
+def _has_moved(old: Target, new: Target, positions: np.ndarray) -> bool:
+    """Tell whether new grids put the posterior far from where the old ones had it."""
+    by_cohort = zip(*(_parameters(new, position) for position in positions), strict=True)
+    return any(map(is_far_off, old.problems, new.problems, by_cohort))
 
 
 def run_pilot(target: Target) -> None:
@@ -140,11 +143,16 @@ def run_pilot(target: Target) -> None:
         choose_grids(target, target.start[None])
         return
     best, others = modes[0], [each.sampler.state.position.copy() for each in modes[1:]]
-    choose_grids(target, np.array([*_draw(best), *others]))
-    is_far_finer = _count_steps(target) > FAR_FINER * _count_steps(best.sampler.target)
-    if is_far_finer and (
-        again := _search(target.with_cohorts(target.cohorts), best.sampler.state.position)
-    ):
+    for left in reversed(range(ROUNDS)):
+        positions, chosen = _draw(best), target.with_cohorts(target.cohorts)
+        with warnings.catch_warnings(record=True) as caught:  # Only the last round's are true.
+            warnings.simplefilter("always")
+            choose_grids(chosen, np.array([*positions, *others]))
+        has_moved = left and _has_moved(best.sampler.target, chosen, positions)
+        if not (has_moved and (again := _search(chosen, best.sampler.state.position))):
+            break
         best = again
-        choose_grids(target, np.array([*_draw(best), *others]))
+    for each in caught:
+        warnings.warn(each.message, stacklevel=4)
+    target.cohorts = chosen.cohorts
     target.landmark = best.sampler.state.position.copy()
