@@ -68,7 +68,7 @@ def count_work(problem: Problem, settings: Settings) -> float:
         sde *= 1 if dynamics.scheme == "exact" else 3 + 2 * dynamics.noises
         sde += 30 * links * d if dynamics.is_coupled else 100 * d
     if dynamics.scheme == "adaptive":
-        sde = (2 * sde + 500) * float(np.mean(counts + problem.grid.splits) / np.mean(counts))
+        sde = (sde + 400) * float(np.mean(counts + problem.grid.splits) / np.mean(counts))
     steps = float(np.delete(counts, problem.start[:-1]).sum())
     if dynamics.scheduled:
         sde += 200 + 5 * d**3

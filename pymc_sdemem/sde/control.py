@@ -67,6 +67,7 @@ def hidden_errors(
 ) -> tuple[Vector, Vector]:
     """Bound what can happen between a piece's ends, given the states and the drifts at those.
 
+    The drifts are to be damped as in an implicit step, since a stiff one lasts only a moment.
     Returns how far each output of the SDE may vary unseen, and how far each component with no noise
     may pass a limit. The path is taken to be the cubic with those ends, which stays between its
     four control points.

@@ -159,7 +159,8 @@ def extend(
         )
         for each, (x, _) in zip(ends, points, strict=True)
     )
-    early, late = mx.apply(step.jacobian, early), mx.solver(_implicit(slopes, length / 6.0))(late)
+    damped = mx.solver(_implicit(slopes, length / 6.0))
+    early, late = mx.apply(step.jacobian, early), damped(late)
     change = [length / 6.0 * (a + b) for a, b in zip(early, late, strict=True)]
     whole = so_far.then(step._replace(mean=mx.add(step.mean, change)))
 
@@ -169,7 +170,7 @@ def extend(
     # A pulse in a rate also acts on a state whose mean is zero, through its spread.
     shifts = [0.0 if i in interval.limits and i not in noisy else x for i, x in enumerate(spreads)]
     seen = [mx.add(each, shifts) for each in (state, step.mean)]
-    hidden, beyond = hidden_errors(interval, seen, [first.drift, final.drift], begin, end)
+    hidden, beyond = hidden_errors(interval, seen, [damped(x.drift) for x in ends], begin, end)
     unseen, of_noise = dynamics.split(hidden)
     for i, pull in enumerate(_pulls(slopes)):
         allowed = tolerance.of_size * scales[i] + tolerance.of_spread * spreads[i]

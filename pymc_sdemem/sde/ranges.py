@@ -27,7 +27,19 @@ MONOTONE = (
     *("detach", "search_left", "search_right"),
 )
 OF_POSITIVES = ("sqrt", "log", "log2", "log10")
-ALGEBRAIC = ("add", "subtract", "multiply", "divide", "power", "positive_zero", *OF_POSITIVES)
+ALGEBRAIC = (
+    "add",
+    "subtract",
+    "multiply",
+    "divide",
+    "power",
+    "positive_zero",
+    "switch",
+    *OF_POSITIVES,
+)
+KINKS = ("maximum", "minimum", "abs")
+#: What the clip that guards a root is used by.
+GUARDED = ("sqrt", "power", "switch")
 
 
 def _hull(values: Sequence[Any]) -> Range:
@@ -133,15 +145,27 @@ def _varying(program: Program, leaves: dict[str, Any]) -> list[bool]:
 def may_hide(program: Program, clocks: dict[str, Any]) -> list[bool]:
     """Mark the instructions that can have a narrow feature along a smooth path.
 
-    They depend on the time, or on the state through something that is not algebraic. A clip or an
-    exponential of the state itself has one edge at most, which a solver sees.
+    They are those that depend on the time, the jumps and kinks in the state, and all that follows
+    from a transcendental function of it. A clip that only guards a root is not among them, nor is
+    a clip or an exponential of the state itself, whose one edge a solver sees.
     """
-    marks, of_state = _varying(program, clocks), dependents(program, "state")
-    for number, (name, *operands) in enumerate(program.instructions):
-        if name not in LEAVES and of_state[number]:
-            is_direct = all(program.instructions[i][0] in LEAVES for i in operands)
-            is_plain = name in ALGEBRAIC or (is_direct and name in ("maximum", "minimum", "exp"))
-            marks[number] |= not is_plain or any(marks[i] for i in operands)
+    steps, of_state = program.instructions, dependents(program, "state")
+    used = {i for name, *own in steps if name not in (*LEAVES, *GUARDED) for i in own}
+    powered = {own[0] for name, *own in steps if name == "power"}
+    switches = [
+        own for i, (name, *own) in enumerate(steps) if name == "switch" and i not in powered
+    ]
+    used |= {*program.outputs, *(i for own in switches for i in own)}
+    marks, spreads = _varying(program, clocks), [False] * len(steps)
+    for number, (name, *operands) in enumerate(steps):
+        if name in LEAVES or not of_state[number]:
+            continue
+        is_direct = all(steps[i][0] in LEAVES for i in operands)
+        is_plain = name in ALGEBRAIC or (is_direct and name in ("maximum", "minimum", "exp"))
+        is_plain |= name == "maximum" and number not in used
+        is_smooth = not is_plain and name not in (*JUMPS, *KINKS, "equal", "look_up", "remainder")
+        spreads[number] = is_smooth or any(spreads[i] for i in operands)
+        marks[number] |= spreads[number] or not is_plain
     return marks
 
 
@@ -195,6 +219,9 @@ def unseen_changes(
         size = reduce(vm.maximum, map(vm.absolute, [a, b, *(first[i] for i in operands if is_sum)]))
         allowed = 0.0 if name in JUMPS else WIDENING * vm.absolute(b - a) + SLACK * size
         is_unseen = ~(high - low <= allowed) & vm.is_finite(a + b)
+        if name in ("maximum", "minimum"):  # Far from its kink it hides nothing of its own.
+            one, other = (lanes(ranges[i]) for i in operands)
+            is_unseen &= (one[0] < other[1]) & (other[0] < one[1])
         if watched is None or watched[number]:
             unseen = select(is_unseen, 1.0, unseen)
         # Near a balance of two flows, their widths would pass for a feature of their difference.

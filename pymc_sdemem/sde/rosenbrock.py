@@ -72,7 +72,9 @@ def _piece(
         change = [length * each for each in mx.add(drift, in_time, of_time * length)]
         stages.append(solve([GAMMA * each for each in _combined(change, stages, in_system)]))
     moved = mx.add(point, stages[-1])
-    unseen, beyond = hidden_errors(interval, [state, moved], drifts[::5], begin, begin + length)
+    unseen, beyond = hidden_errors(
+        interval, [state, moved], list(map(solve, drifts[::5])), begin, begin + length
+    )
     errors = mx.add(beyond, list(map(absolute, stages[-1])))
     return moved, mx.add(errors, unseen[:d], length), reduce(maximum, mx.diagonal_of(slopes))
 
