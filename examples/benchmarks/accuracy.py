@@ -4,7 +4,7 @@ import argparse
 import logging
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from typing import NamedTuple
 
 import arviz as az
@@ -34,7 +34,6 @@ class Result(NamedTuple):
 
 def fit_known(seed):
     """Fit one model by the default step, and note any warning or refusal about its time steps."""
-    logging.getLogger("pymc").setLevel(logging.ERROR)
     start, (description, model, mean, spread) = time.perf_counter(), known_model(seed)
     quiet = {"progressbar": False, "compute_convergence_checks": False, "chains": 1, "cores": 1}
     with warnings.catch_warnings(record=True) as caught:
@@ -57,14 +56,19 @@ def fit_known(seed):
     )
 
 
+def silence_pymc():
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=300)
     arguments, results = parser.parse_args(), []
-    with ProcessPoolExecutor(2) as pool:
-        for each in pool.map(fit_known, range(arguments.first, arguments.first + arguments.count)):
-            results.append(each)
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    with ProcessPoolExecutor(2, initializer=silence_pymc) as pool:
+        for future in as_completed([pool.submit(fit_known, seed) for seed in seeds]):
+            results.append(each := future.result())
             print(
                 f"{each.seed} {each.shift:+.3f} ± {each.error:.3f} {'TOLD ' * each.is_told}"
                 f"{each.steps:.1f} steps, {each.seconds:.0f} s: {each.description}",
