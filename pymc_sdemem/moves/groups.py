@@ -78,12 +78,3 @@ def place(group: Group, fit: Fit, row: int, y: Floats, position: Floats) -> floa
         position[group.index[row, i]] = value
         determinant *= factor[row, i, i]
     return determinant
-
-
-@helper
-def spread_of(group: Group, row: int, i: int) -> float:
-    """Return one entry of `Group.spreads`."""
-    variance = 0.0
-    for j in range(i + 1):
-        variance += group.anchor.factor[row, i, j] ** 2
-    return math.sqrt(variance)

@@ -21,7 +21,7 @@ def draw_noise(
 ) -> bool:
     """Go to a position, and draw noise until every unit's estimate is positive, if it can."""
     trial, dead, rng = state.blank(), Selection(sampler.target), sampler.runtime.rng
-    state.position[:], state.is_fitted = position, False
+    state.position[:] = position
     estimate_afresh(estimator, state, rng)
     for _ in range(tries):
         if total_logp(state) > -np.inf:
