@@ -14,6 +14,7 @@ from pymc_sdemem.filters.sizes import (
     choose_width,
     count_threads,
     count_tile_systems,
+    count_undone,
     is_defended,
     is_start_defended,
 )
@@ -71,8 +72,8 @@ def _has_normal_density(dynamics: Dynamics) -> bool:
     return is_full and not (dynamics.shapes or dynamics.boundaries)
 
 
-def _kernels(problem: Problem, settings: Settings) -> dict[str, Loaded]:
-    """Load the kernels that a filter needs, by its fields."""
+def _forward_calls(problem: Problem, settings: Settings) -> dict[str, Any]:
+    """List the kernels of a filter's forward pass by its fields: a builder and its arguments."""
     dynamics, per_tile = problem.dynamics, count_tile_systems(problem, settings)
     narrow, wide = (
         choose_width(dynamics, per_tile),
@@ -81,6 +82,7 @@ def _kernels(problem: Problem, settings: Settings) -> dict[str, Loaded]:
     # A Kalman filter has many values alive at once, and spills them from narrow registers.
     narrow = narrow if "+avx512f" in processor()[1] else min(narrow, 8)
     is_guided, is_aimed = settings.proposal == "guided", settings.proposal != "euler"
+    is_lone = settings.has_gradient
     calls: dict[str, Any] = {}
     if dynamics.scheduled:
         calls["reach"] = regimen.reach_kernel, dynamics, 4
@@ -89,11 +91,7 @@ def _kernels(problem: Problem, settings: Settings) -> dict[str, Loaded]:
     if settings.method == KALMAN:
         is_precise = settings.is_precise and dynamics.scheme == "exact" and dynamics.is_coupled
         calls["kalman"] = guide.kalman_kernel, dynamics, narrow, False, is_precise
-        if settings.has_gradient:
-            calls["kalman_gradient"] = gradient.kalman_gradient_kernel, dynamics, narrow, is_precise
-        if settings.has_gradient and dynamics.start:
-            calls["start_gradient"] = gradient.start_gradient_kernel, dynamics, narrow
-        return {name: load_kernel(*call) for name, call in calls.items()}
+        return calls
     calls["fill_normals"] = advance.normals_kernel, min(wide, 8), dynamics.is_ragged
     if settings.method == ADAPTIVE:
         calls["advance"] = simulation_kernel, dynamics, min(wide, 8)
@@ -105,27 +103,47 @@ def _kernels(problem: Problem, settings: Settings) -> dict[str, Loaded]:
         )
         calls["advance"] = advance.advance_kernel, dynamics, wide, settings.proposal, *options
     if dynamics.start:
-        options = is_aimed, settings.paths, is_start_defended(problem, settings)
-        calls["begin"] = start.begin_kernel, dynamics, wide, *options
+        options = is_lone, settings.paths, is_start_defended(problem, settings)
+        calls["begin"] = start.begin_kernel, dynamics, wide, is_aimed, *options
     if dynamics.start and is_aimed:
-        calls["aim"] = start.aim_kernel, dynamics, narrow, is_guided
+        calls["aim"] = start.aim_kernel, dynamics, narrow, is_guided, is_lone
     if is_guided:
         calls["kalman"] = guide.kalman_kernel, dynamics, narrow, True, True
-        calls["backward"] = guide.backward_kernel, dynamics, narrow, False
+        calls["backward"] = guide.backward_kernel, dynamics, narrow, False, is_lone
     if is_guided and settings.passes > 1:
         calls["retrace"] = guide.retrace_kernel, dynamics, narrow
-        calls["backward_again"] = guide.backward_kernel, dynamics, narrow, True
+        calls["backward_again"] = guide.backward_kernel, dynamics, narrow, True, is_lone
     if settings.paths and settings.method == PARTICLES:
         if dynamics.has_plain_steps or _has_normal_density(dynamics):
             calls["coefficients"] = advance.coefficients_kernel, dynamics, 4
         calls["density"] = advance.density_kernel, dynamics, 4
+    return calls
+
+
+def _kernels(problem: Problem, settings: Settings) -> dict[str, Loaded]:
+    """Load the kernels that a filter needs, by its fields."""
+    calls = _forward_calls(problem, settings)
+    if settings.has_gradient:
+        plain = _forward_calls(problem, settings._replace(paths=False))
+        if settings.method == KALMAN:  # Without the check, the reverse pass computes no logs.
+            plain["kalman"] += (False,)
+        for name in (name for name in plain if f"{name}_gradient" in Filter.fields):
+            calls[f"{name}_gradient"] = gradient.reverse_kernel, *plain[name]
     return {name: load_kernel(*call) for name, call in calls.items()}
+
+
+def _check_gradient(problem: Problem, settings: Settings) -> None:
+    is_one = settings.particles == settings.replicates == 1 and settings.method != ADAPTIVE
+    defends = is_defended(problem, settings) or is_start_defended(problem, settings)
+    if settings.has_gradient and settings.method != KALMAN and (defends or not is_one):
+        raise ValueError("A particle filter has a gradient only with one undefended particle.")
 
 
 def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = None) -> Filter:
     """Build a filter. Set its `params` and `noise.key`, then pass it to `run_filter`."""
     settings = settings.for_model(problem.dynamics)
     check_memory(problem, settings)
+    _check_gradient(problem, settings)
     dynamics, subjects, records = problem.dynamics, len(problem.start) - 1, problem.start[-1]
     count, per_tile = settings.particles, count_tile_systems(problem, settings)
     threads = count_threads(problem, settings, pool.threads) if pool else 1
@@ -162,8 +180,10 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
         filter.pool, filter.own_address = pool, filter.address
     if settings.has_gradient:
         filter.slopes = np.zeros_like(filter.params)
+        filter.normal_slopes = np.zeros((records * (settings.method != KALMAN), normals))
         for tile in filter.tiles:
-            _add_shadows(problem, tile, sum(each.frames for each in kernels.values()))
+            _add_shadows(problem, tile, max(each.frames for each in kernels.values()))
+            tile.undo = _aligned(count_undone(problem, settings) * len(tile.systems.length))
     if settings.paths:
         filter.path_noise = np.zeros((records, normals))
         filter.path_state = np.zeros((records, dynamics.states))
@@ -203,14 +223,17 @@ def _aligned(*shape: int) -> np.ndarray:
 
 
 def _add_shadows(problem: Problem, tile: Tile, frames: int) -> None:
-    lanes, d = tile.systems, problem.dynamics.states
-    for name, shadow in gradient.SHADOWS.items():
-        setattr(lanes, shadow, _aligned(*getattr(lanes, name).shape))
+    d = problem.dynamics.states
     passes = TAPE_PASSES * problem.substeps * (d * d if is_large(d) else 1)
     passes *= PIECES_ON_TAPE if problem.dynamics.scheduled else 1
     passes *= PIECES_ON_TAPE**2 if problem.grid.scheme == "adaptive" else 1
-    lanes.tape = _aligned(min(2 * passes * (frames + 1), LONGEST_TAPE))
-    tile.past_belief = _aligned(int(np.diff(problem.start).max()), *lanes.belief.shape)
+    shared = {"tape": _aligned(min(2 * passes * (frames + 1), LONGEST_TAPE))}
+    for name, shadow in gradient.SHADOWS.items():
+        owner = tile.particles if name == "normals" else tile.systems
+        shared[shadow] = _aligned(*getattr(owner, name).shape)
+    for lanes in tile.systems, tile.particles:
+        for name, array in shared.items():
+            setattr(lanes, name, array)
 
 
 def _make_tile(problem: Problem, settings: Settings, scratch: int) -> Tile:

@@ -47,7 +47,13 @@ class Lanes(Struct):
     start_guide: Floats2  # (entry, system); see `start`
     scratch: Floats  # see `stored`
     params_slopes: Floats2  # from here on, see `gradient`
+    state_slopes: Floats2
+    normals_slopes: Floats2
     belief_slopes: Floats2
+    step_guide_slopes: Floats3
+    record_guide_slopes: Floats3
+    predictions_slopes: Floats3
+    start_guide_slopes: Floats2
     increment_slopes: Floats
     scratch_slopes: Floats
     tape: Floats
