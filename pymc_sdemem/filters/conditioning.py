@@ -12,17 +12,20 @@ linearisation sees only one side of that.
 A precise observation of a curved mean, such as ``log(x)``, can lie far from the prediction. A
 tangent at the prediction then misses it by many of its standard deviations, so `relinearised` finds
 the tangent at the conditioned state, as an iterated Kalman filter does.
+
+An observation with no Gaussian form is left to `moment_matching`.
 """
 
 import math
 from typing import Any, NamedTuple
 
+from pymc_sdemem.filters.moment_matching import Match
 from pymc_sdemem.native import matrices as mx
 from pymc_sdemem.native.matrices import Matrix, Vector
 from pymc_sdemem.native.packing import where
 from pymc_sdemem.native.simd import select
 from pymc_sdemem.native.vector_math import exp, is_finite, log, maximum, minimum, sqrt
-from pymc_sdemem.sde.interval import Interval, Measurement
+from pymc_sdemem.sde.interval import Interval, Measurement, Site
 
 #: The log odds by which a proposal favours following an observation. The model's own transition,
 #: which it mixes in, finds the mode that ignores one. Nothing else would find the other.
@@ -129,11 +132,14 @@ class _Line:
         pull = self.gain(trust) * self.residual
         reach = TAIL * sqrt(self.shrinkage(trust) / self.variance)
         centre = self.log_posterior(pull)
-        heights = [exp(self.log_posterior(pull + side) - centre) for side in (reach, -reach)]
-        excess = sum(select(each > 0.0, each, 0.0) for each in heights) - 2 * math.exp(
-            -(TAIL**2) / 2
-        )
-        return select(excess > 0.0, 1.0 - 1.0 / (1.0 + 2.0 * excess), 0.0)
+        return _beyond([self.log_posterior(pull + side) - centre for side in (reach, -reach)])
+
+
+def _beyond(log_heights: Vector) -> Any:
+    """Guess the share of the mass that a Gaussian misses, from the heights at `TAIL` each way."""
+    heights = map(exp, log_heights)
+    excess = sum(select(each > 0.0, each, 0.0) for each in heights) - 2 * math.exp(-(TAIL**2) / 2)
+    return select(excess > 0.0, 1.0 - 1.0 / (1.0 + 2.0 * excess), 0.0)
 
 
 def relinearised(interval: Interval, channel: int, belief: Belief) -> Measurement:
@@ -178,6 +184,8 @@ def condition(
 
     `bias` is added to the log odds for following the observation.
     """
+    if channel in interval.dynamics.densities:
+        return _matched(interval, channel, belief)
     line, dynamics = _Line(interval, channel, measurement, belief), interval.dynamics
     trust, doubt, spread = 1.0, 0.0, 0.0
     if isinstance(line.variance, float):  # the form does not involve the state
@@ -191,6 +199,17 @@ def condition(
     if not isinstance(spread, float):
         covariance = mx.add_matrices(covariance, mx.outer(line.direction), spread)
     return Conditioned(Belief(mean, covariance, start), loglik, trust, doubt)
+
+
+def _matched(interval: Interval, channel: int, belief: Belief) -> Conditioned:
+    """Condition on a channel that has no Gaussian form. Its site stands in for a trust."""
+    match = Match(interval, channel, belief.mean, belief.joined().covariance)
+    mean, jacobian = match.state(match.moments.mean), match.jacobian()
+    start = None if belief.start is None else mx.product(jacobian, belief.start)
+    matched = Belief(mean, mx.gram(jacobian, belief.covariance), start)
+    return Conditioned(
+        matched, match.loglik(), match.site(), sum(map(_beyond, match.heights(TAIL)))
+    )
 
 
 def _narrowed(belief: Belief, gradient: Vector, precision: Any) -> tuple[Matrix, Matrix | None]:
@@ -246,7 +265,7 @@ def judge(interval: Interval, anchor: Vector, belief: Belief) -> tuple[Vector, A
         residual -= mx.dot(gradient, mx.add(belief.mean, anchor, -1.0))
         measurement = Measurement(residual, gradient, precision)
         belief, _, trust, own = condition(interval, channel, measurement, belief, PROPOSAL_BIAS)
-        trusts.append(select(is_finite(trust), trust, 1.0))
+        trusts.append(trust if isinstance(trust, Site) else select(is_finite(trust), trust, 1.0))
         doubt += select(is_finite(own), own, 0.0)
     return trusts, doubt
 

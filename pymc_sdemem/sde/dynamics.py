@@ -8,40 +8,15 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from pymc_sdemem.native.external import External
+from pymc_sdemem.sde.degrees import AFFINE, CONSTANT, NONLINEAR, degrees_in
 from pymc_sdemem.sde.grid import SchemeName
-from pymc_sdemem.sde.program import CHOICES, JUMPS, LEAVES, Program
-
-#: How a value depends on the state, or on time.
-CONSTANT, AFFINE, NONLINEAR = range(3)
-
-
-def _degrees(program: Program, leaf: str, covariates: tuple[int, ...] = ()) -> list[int]:
-    """Tell how each instruction depends on a leaf, in which some covariates are affine.
-
-    What is not plainly affine is `NONLINEAR`.
-    """
-    degrees: list[int] = []
-    for name, *operands in program.instructions:
-        own = [] if name in LEAVES else [degrees[i] for i in operands]
-        if name == "multiply":
-            degree = min(sum(own), NONLINEAR)
-        elif name in ("add", "subtract", "positive_zero") or (name, own[1:]) == (
-            "divide",
-            [CONSTANT],
-        ):
-            degree = max(own)
-        elif name in CHOICES and own[0] == CONSTANT:
-            degree = max(own[1:])
-        else:
-            is_leaf = name == leaf or (name == "covariates" and operands[0] in covariates)
-            degree = AFFINE if is_leaf else NONLINEAR if any(own) else CONSTANT
-        degrees.append(degree)
-    return degrees
+from pymc_sdemem.sde.predictors import Density
+from pymc_sdemem.sde.program import JUMPS, LEAVES, Program
 
 
 def state_degrees(program: Program) -> list[int]:
     """Tell how each output depends on the state."""
-    degrees = _degrees(program, "state")
+    degrees = degrees_in(program, "state")
     return [degrees[i] for i in program.outputs]
 
 
@@ -130,7 +105,7 @@ class Dynamics:
     gaussian
         For each channel, the residual and the variance of a Gaussian approximation, and a constant
         that is zero if the density is normal in that residual. Proposals use the approximation
-        wherever it is finite; weights never do.
+        wherever it is finite; weights never do. A channel that has none is among `densities`.
     accumulators
         The states that return to zero after each observation time.
     onset
@@ -209,9 +184,19 @@ class Dynamics:
     def _form_degrees(self) -> list[int]:
         return state_degrees(self.gaussian)
 
+    @cached_property
+    def densities(self) -> dict[int, Density]:
+        """By channel, the densities that involve the state although their Gaussian forms do not."""
+        pairs = enumerate(
+            zip(self._form_degrees[::3], state_degrees(self.log_density), strict=True)
+        )
+        return {
+            i: Density.of(self.log_density.output(i)) for i, (form, x) in pairs if x and not form
+        }
+
     def is_gaussian(self, channel: int) -> bool:
         """Tell whether a channel's error is normal, with a variance that is free of the state."""
-        is_normal = self.gaussian.is_zero(3 * channel + 2)
+        is_normal = self.gaussian.is_zero(3 * channel + 2) and channel not in self.densities
         return is_normal and self._form_degrees[3 * channel + 1] == CONSTANT
 
     def is_linear(self, channel: int) -> bool:
@@ -224,8 +209,8 @@ class Dynamics:
 
     @property
     def has_all_forms(self) -> bool:
-        """Whether every channel has a residual that involves the state."""
-        return CONSTANT not in self._form_degrees[::3]
+        """Whether every channel tells the Kalman filter of the state."""
+        return CONSTANT not in state_degrees(self.log_density)
 
     @cached_property
     def has_exact_forms(self) -> bool:
@@ -263,7 +248,7 @@ class Dynamics:
         """Whether the parameters can move a jump in the SDE, other than one of its `switches`."""
         sde, (state, time) = (
             self.sde,
-            (_degrees(self.sde, x, self.ramps * (x == "time")) for x in ("state", "time")),
+            (degrees_in(self.sde, x, self.ramps * (x == "time")) for x in ("state", "time")),
         )
         for number, (name, *operands) in enumerate(sde.instructions):
             if name in (*JUMPS, "remainder") and (state[number] or time[number]):
@@ -275,7 +260,7 @@ class Dynamics:
     @cached_property
     def has_jumps(self) -> bool:
         """Whether the SDE can jump as the state passes some value."""
-        steps = zip(self.sde.instructions, _degrees(self.sde, "state"), strict=True)
+        steps = zip(self.sde.instructions, degrees_in(self.sde, "state"), strict=True)
         return any(degree and name in JUMPS for (name, *_), degree in steps)
 
     @cached_property
@@ -287,12 +272,13 @@ class Dynamics:
     def is_linear_gaussian(self) -> bool:
         """Whether the path and the observations are jointly normal."""
         # Such a call is left where lowering gave wrong values, and the forms are lowered unchecked.
-        steps = zip(self.log_density.instructions, _degrees(self.log_density, "state"), strict=True)
+        steps = zip(
+            self.log_density.instructions, degrees_in(self.log_density, "state"), strict=True
+        )
         if any(degree and isinstance(name, External) for (name, *_), degree in steps):
             return False
-        pairs = zip(self._form_degrees[::3], state_degrees(self.log_density), strict=True)
-        has_forms = self.has_exact_forms and all(form or not density for form, density in pairs)
-        return has_forms and self.has_linear_sde and (not self.start or self.start.is_normal)
+        has_normal_start = not self.start or self.start.is_normal
+        return self.has_exact_forms and self.has_linear_sde and has_normal_start
 
     @property
     def varies_in_time(self) -> bool:
@@ -312,7 +298,7 @@ class Dynamics:
     @cached_property
     def switches(self) -> Program:
         """Both sides of each comparison in the SDE that flips once, at a time free of the state."""
-        in_state, in_time = _degrees(self.sde, "state"), _degrees(self.sde, "time", self.ramps)
+        in_state, in_time = degrees_in(self.sde, "state"), degrees_in(self.sde, "time", self.ramps)
         sides = [
             side
             for i, (name, *operands) in enumerate(self.sde.instructions)

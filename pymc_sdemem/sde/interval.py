@@ -67,6 +67,19 @@ class Measurement(NamedTuple):
     precision: Any
 
 
+class Site(NamedTuple):
+    """What a channel with no Gaussian form says of ``gradients @ (state - anchor)``."""
+
+    anchor: Vector
+    gradients: Matrix
+    information: Information
+
+    def about(self, state: Vector) -> Information:
+        """Return what it says of deviations from a state."""
+        shift = mx.apply(self.gradients, mx.add(state, self.anchor, -1.0))
+        return self.information.shifted(shift).through(self.gradients)
+
+
 def finite(slopes: Matrix) -> Matrix:
     """Drop infinite slopes, as of a root at zero. Any slopes give a consistent step."""
     return [[select(is_finite(entry), entry, 0.0) for entry in row] for row in slopes]
@@ -284,7 +297,8 @@ class Interval:
         """Return a program's inputs some time into the interval."""
         return Inputs(state, [self.begin + elapsed], self.params, self._ramped(elapsed))
 
-    def _at_record(self, state: Vector) -> Inputs:
+    def at_record(self, state: Vector) -> Inputs:
+        """Return a program's inputs at the record."""
         known = self.params, self.covariates, self.observed, self.censored
         return Inputs(state, [self.time], *known)
 
@@ -329,22 +343,22 @@ class Interval:
 
     def log_densities(self, state: Vector) -> Vector:
         """Return each channel's log density, which is zero for a missing value."""
-        densities = self.dynamics.log_density.run(self._at_record(state))
+        densities = self.dynamics.log_density.run(self.at_record(state))
         return [select(y.equals(y), p, 0.0) for y, p in zip(self.observed, densities, strict=True)]
 
     def log_density(self, state: Vector, channel: int) -> Any:
         """Return one of `log_densities`."""
-        (density,) = self.dynamics.log_density.output(channel).run(self._at_record(state))
+        (density,) = self.dynamics.log_density.output(channel).run(self.at_record(state))
         return select(self.observed[channel].equals(self.observed[channel]), density, 0.0)
 
     def linearised_density(self, state: Vector, channel: int) -> Dual:
         """Return a channel's log density with its slopes; a missing value's may be anything."""
-        return self.dynamics.log_density.output(channel).linearise(self._at_record(state))[0]
+        return self.dynamics.log_density.output(channel).linearise(self.at_record(state))[0]
 
     def measurement(self, state: Vector, channel: int) -> Measurement:
         """Linearise a channel. One that is missing or has no Gaussian form says nothing."""
         form, y = self.dynamics.gaussian.output(3 * channel, 2), self.observed[channel]
-        residual, variance = form.linearise(self._at_record(state))
+        residual, variance = form.linearise(self.at_record(state))
         usable = y.equals(y) & (variance.value > 0.0) & (variance.value < math.inf)
         usable &= is_finite(residual.value + sum(residual.slopes))
         gradient = [
@@ -356,10 +370,17 @@ class Interval:
     def information(
         self, state: Vector, trusts: Vector, prior: Information | None = None
     ) -> Information:
-        """Add to `prior` what each channel, as far as it is trusted, says of deviations."""
+        """Add to `prior` what each channel, as far as it is trusted, says of deviations.
+
+        A channel with no Gaussian form has a `Site` in place of a trust.
+        """
         curvature, slope = prior or (mx.diagonal(len(state), 0.0), [0.0] * len(state))
         added: Matrix = mx.diagonal(len(state), 0.0)
         for channel, trust in enumerate(trusts):
+            if isinstance(trust, Site):
+                own = trust.about(state)
+                added, slope = mx.add_matrices(added, own.curvature), mx.add(slope, own.slope)
+                continue
             residual, gradient, precision = self.measurement(state, channel)
             added = mx.add_matrices(added, mx.outer(gradient), trust * precision)
             slope = mx.add(slope, gradient, trust * precision * residual)
