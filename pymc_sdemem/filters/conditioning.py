@@ -112,8 +112,8 @@ class _Line:
         rises = [self.log_posterior(pull + side) - centre for side in (reach, -reach)]
         sides = sum(select(rise < 50.0, exp(rise), 0.0) for rise in rises)
         ratio = 2 / 3 * minimum(1.0, SHARPEST_PEAK * sides) + math.exp(1.5) / 6 * sides
-        is_bounded = ~(is_finite(rises[0]) | is_finite(rises[1]))
-        return laplace + log(select(is_bounded, 1.0, maximum(ratio, 1e-300)))
+        is_point = ~(is_finite(rises[0]) | is_finite(rises[1])) | (self.variance < 1e-100)
+        return laplace + log(select(is_point, 1.0, maximum(ratio, 1e-300)))
 
     def reweighted(self, trust: Any) -> Any:
         """Go where `trust` leads, and return the trust that gives the form the true slope there.

@@ -43,12 +43,10 @@ class Match:
         self.gradients: list[Vector] = []
         self.directions: list[Vector] = []
         for each in density.predictors.linearise(interval.at_record(mean)):
-            self._whiten(
-                [x if isinstance(x, float) else finite([[x]])[0][0] for x in each.slopes],
-                covariance,
-            )
+            self._whiten(finite([each.slopes])[0], covariance)
         value = interval.observed[channel]
         self._is_observed = value.equals(value)
+        self._is_sound = is_finite(sum(self.state([1.0] * len(self.directions))))
         self.moments = pooled([self._integrate(each) for each in density.components])
 
     def _whiten(self, gradient: Vector, covariance: Matrix) -> None:
@@ -72,8 +70,7 @@ class Match:
             return Moments.standard(
                 self._interval.lanes(usable(log_likelihood([0.0] * size))), size
             )
-        is_sound = is_finite(self._interval.lanes(sum(self.state([1.0] * size))))
-        return tilted_moments(kernel, log_likelihood, size, self._is_observed & is_sound)
+        return tilted_moments(kernel, log_likelihood, size, self._is_observed & self._is_sound)
 
     def state(self, point: Vector) -> Vector:
         """Return the state's mean, given the whitened coordinates."""
@@ -82,7 +79,8 @@ class Match:
     def loglik(self) -> Any:
         """Return the log of the observation's density, given the belief."""
         log_mass = self.moments.log_mass
-        return select(self._is_observed, select(log_mass > NOTHING, log_mass, -math.inf), 0.0)
+        is_possible = self._is_sound & (log_mass > NOTHING)
+        return select(self._is_observed, select(is_possible, log_mass, -math.inf), 0.0)
 
     def jacobian(self) -> Matrix:
         """Return a linear map that gives the belief's deviations the matched covariance."""

@@ -186,18 +186,20 @@ class Dynamics:
 
     @cached_property
     def densities(self) -> dict[int, Density]:
-        """By channel, the densities that involve the state although their Gaussian forms do not."""
-        pairs = enumerate(
-            zip(self._form_degrees[::3], state_degrees(self.log_density), strict=True)
-        )
-        return {
-            i: Density.of(self.log_density.output(i)) for i, (form, x) in pairs if x and not form
-        }
+        """By channel, the densities that need quadrature, since no form says all that they do.
+
+        A normal form does not if its variance tells of the state.
+        """
+        degrees, found = self._form_degrees, {}
+        for i, density in enumerate(state_degrees(self.log_density)):
+            has_moving_scale = self.gaussian.is_zero(3 * i + 2) and degrees[3 * i + 1] != CONSTANT
+            if density != CONSTANT and (degrees[3 * i] == CONSTANT or has_moving_scale):
+                found[i] = Density.of(self.log_density.output(i))
+        return found
 
     def is_gaussian(self, channel: int) -> bool:
         """Tell whether a channel's error is normal, with a variance that is free of the state."""
-        is_normal = self.gaussian.is_zero(3 * channel + 2) and channel not in self.densities
-        return is_normal and self._form_degrees[3 * channel + 1] == CONSTANT
+        return self.gaussian.is_zero(3 * channel + 2) and channel not in self.densities
 
     def is_linear(self, channel: int) -> bool:
         """Tell whether a channel's residual is affine in the state."""

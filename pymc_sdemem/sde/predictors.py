@@ -77,8 +77,8 @@ def _split(writer: Writer, number: int) -> list[int]:
             if writer.constant(other) == -math.inf or writer.instructions[kept][2:] == (other,):
                 return _split(writer, kept)
     if name == "log":
-        logs = [_log_of(writer, each) for each in _summands(writer, operands[0])]
-        return [] if None in logs or len(logs) < 2 else [x for x in logs if x is not None]
+        found = [_log_of(writer, each) for each in _summands(writer, operands[0])]
+        return [] if None in found or len(found) < 2 else [x for x in found if x is not None]
     if name == "add":
         for total, shift in operands, operands[::-1]:
             if logs := _split(writer, total):

@@ -75,11 +75,7 @@ def trace(
     to_state = StartMap(list(symbols.params.values()))
     groups = [
         list(map(log_density, observed, values, channels)),
-        [
-            x
-            for pair in zip(observed, values, strict=True)
-            for x in gaussian_form(*pair, symbols.state)
-        ],
+        [x for pair in zip(observed, values, strict=True) for x in gaussian_form(*pair)],
         [*map(to_state, initial.values()), *to_state.densities.values()],
         doses.graphs,
     ]

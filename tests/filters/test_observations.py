@@ -81,7 +81,7 @@ CASES = {
         censored,
         AT_LIMITS,
     ),
-    "no gaussian form": (
+    "weibull": (
         lambda x: pm.Weibull.dist(2.0, pt.exp(x)),
         lambda y, i, x: stats.weibull_min.pdf(y, 2, scale=np.exp(x)),
         REALS,
