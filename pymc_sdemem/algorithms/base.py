@@ -22,7 +22,7 @@ from pymc_sdemem.moves.gradient import Gradient, evaluate_gradient
 from pymc_sdemem.moves.groups import Group
 from pymc_sdemem.moves.hamiltonian import first_step, mean_leapfrogs
 from pymc_sdemem.moves.modes import Modes
-from pymc_sdemem.moves.noise import EVERY_UNIT, NO_UNIT, Correlation, hold_noise, estimate_afresh
+from pymc_sdemem.moves.noise import EVERY_UNIT, NO_UNIT, Correlation, estimate_afresh, hold_noise
 from pymc_sdemem.moves.paths import PathMove
 from pymc_sdemem.moves.prior import evaluate_prior
 from pymc_sdemem.moves.proposals import StepSizes

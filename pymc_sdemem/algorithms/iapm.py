@@ -26,18 +26,17 @@ from pymc_sdemem.algorithms.options import CORRELATIONS, Options, choice, count,
 from pymc_sdemem.filters.layout import KALMAN
 from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.filters.sizes import MAX_BYTES
-from pymc_sdemem.moves.modes import Modes
-from pymc_sdemem.moves.work import map_work, newton_work, prior_work
-from pymc_sdemem.moves.groups import Fit
 from pymc_sdemem.moves.groups import Group
 from pymc_sdemem.moves.importance import ImportanceSampler, estimate_around_effects
 from pymc_sdemem.moves.laplace import Laplace, fit_effects
+from pymc_sdemem.moves.modes import Modes
 from pymc_sdemem.moves.noise import hold_noise
 from pymc_sdemem.moves.random import Stream
 from pymc_sdemem.moves.shared import INTEGRATED, SharedMove, update_shared
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.moves.subjects import SubjectMove, update_subjects
 from pymc_sdemem.moves.tails import Tails, choose_tails
+from pymc_sdemem.moves.work import map_work, newton_work, prior_work
 from pymc_sdemem.native.routines import routine
 from pymc_sdemem.native.structs import Struct
 
@@ -162,7 +161,9 @@ class IAPMSampler(Sampler):
     def make_laplace(self, plan: Plan, iterations: int | None = None) -> Laplace:
         """Set up the fit that `importance` names."""
         surrogate, usual = self._fit(plan)
-        return Laplace(self.target, self.modes.effects, surrogate, iterations or usual, self.runtime.pool)
+        return Laplace(
+            self.target, self.modes.effects, surrogate, iterations or usual, self.runtime.pool
+        )
 
     def _fit(self, plan: Plan) -> tuple[str, int]:
         return IMPORTANCE.get(self.options.importance or "", (plan.surrogate, NEWTON_STEPS))

@@ -7,10 +7,7 @@ The extended target is CWPM's,
 but no use is made of its factors: one proposal changes everything, and is accepted on the product.
 """
 
-from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from pymc_sdemem.algorithms.base import Plan, Sampler, Sweep
 from pymc_sdemem.algorithms.options import Options, is_auto

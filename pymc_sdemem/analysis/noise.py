@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_sdemem.moves.groups import Fit
 from pymc_sdemem.algorithms.base import Runtime
 from pymc_sdemem.algorithms.cwpm import CWPMSampler
 from pymc_sdemem.algorithms.iapm import IAPMSampler
@@ -14,10 +13,11 @@ from pymc_sdemem.analysis.points import position_function
 from pymc_sdemem.model.likelihood import check_count
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.estimator import estimate
-from pymc_sdemem.moves.noise import EVERY_UNIT, ONE_UNIT, estimate_afresh, propose_noise
-from pymc_sdemem.warmup.hand_over import install_maps
+from pymc_sdemem.moves.groups import Fit
 from pymc_sdemem.moves.laplace import Laplace, fit_effects
+from pymc_sdemem.moves.noise import EVERY_UNIT, ONE_UNIT, estimate_afresh, propose_noise
 from pymc_sdemem.warmup.grid_pilot import choose_grids
+from pymc_sdemem.warmup.hand_over import install_maps
 
 
 class Tuning(NamedTuple):
@@ -54,10 +54,16 @@ class NoiseMeter:
         sampler.state.position[:] = self.position
         self.plan = sampler.plan = sampler.first_plan()
         if self.integrates:
-            effects, metric, centre = sampler.modes.effects, sampler.make_metric(), self.position.copy()
+            effects, metric, centre = (
+                sampler.modes.effects,
+                sampler.make_metric(),
+                self.position.copy(),
+            )
             fit = Fit(*effects.index.shape)
             fit.centre[:], fit.factor[:] = centre[effects.index], 0.3 * fit.factor
-            fit_effects(Laplace(target, effects, "kalman", 20, sampler.runtime.pool), sampler.state, fit)
+            fit_effects(
+                Laplace(target, effects, "kalman", 20, sampler.runtime.pool), sampler.state, fit
+            )
             centre[effects.index[effects.entries]] = fit.centre[effects.entries]
             metric.factor *= 1e-3  # The shared parameters stay where they are.
             metric.own_factor[:] = fit.factor

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.model.structure import Structure
-from pymc_sdemem.approximate.metric import Metric
-from pymc_sdemem.moves.saving import load, save
 from pymc_sdemem.approximate.curvature import adopt, measure
+from pymc_sdemem.approximate.metric import Metric
 from pymc_sdemem.approximate.probe import Probe
 from pymc_sdemem.approximate.scan import scan
+from pymc_sdemem.model.structure import Structure
+from pymc_sdemem.moves.saving import load, save
 
 #: Scans and then Newton's method take turns, at most so many times and for so many rounds each.
 MOST_TURNS, MOST_SCANS, MOST_ROUNDS = 5, 4, 25
@@ -34,7 +34,12 @@ class Climb:
     """
 
     def __init__(
-        self, probe: Probe, metric: Metric, structure: Structure, start: np.ndarray, is_known: Callable[[np.ndarray, float], bool] = lambda *_: False
+        self,
+        probe: Probe,
+        metric: Metric,
+        structure: Structure,
+        start: np.ndarray,
+        is_known: Callable[[np.ndarray, float], bool] = lambda *_: False,
     ) -> None:
         self.probe, self.metric, self.unit, self.centre = (
             probe,

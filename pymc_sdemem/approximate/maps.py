@@ -32,9 +32,15 @@ def first_fit(
 ) -> Arrays:
     """Fit a map to the surrogate around a mode. The metric may leave out all shared parameters."""
     effects, structure, size = modes.effects, probe.target.structure, len(centre)
-    used, identity, spreads = effects.entries, np.eye(effects.width), metric.spreads(guess_spreads(centre))
+    used, identity, spreads = (
+        effects.entries,
+        np.eye(effects.width),
+        metric.spreads(guess_spreads(centre)),
+    )
     loadings = np.zeros((size, metric.effects.width))
-    loadings[metric.effects.index[metric.effects.entries]] = metric.own_factor[metric.effects.entries]
+    loadings[metric.effects.index[metric.effects.entries]] = metric.own_factor[
+        metric.effects.entries
+    ]
     rows = loadings[effects.index] * used[..., None]
     factor = _lower_root(np.concatenate([rows, ~used[..., None] * identity], -1))
 
@@ -63,7 +69,9 @@ def first_fit(
         "covariance": linked @ linked.T + np.diag(1e-10 * spreads[links] ** 2),
         "site_scale_slopes": site_scale_slopes(probe, effects, links, centre, spreads),
         "gain": np.zeros(len(links)),
-        "shares": np.vstack([np.full(len(used), PRIOR_SHARE), (1 - PRIOR_SHARE) * shares / shares.sum(0)]),
+        "shares": np.vstack(
+            [np.full(len(used), PRIOR_SHARE), (1 - PRIOR_SHARE) * shares / shares.sum(0)]
+        ),
         "origin": np.concatenate([prior[0][None], origin]),
         "precision": with_prior(precision),
         "slope": with_prior(slope),
@@ -106,7 +114,9 @@ def install(modes: Modes, fits: list[Arrays]) -> None:
             links=np.column_stack([terms, fit["links"][links]]),
             coefficients=slopes[terms, links],
             gain=gain,
-            **{name: fit[name] for name in fit.keys() & Transport.fields.keys() - {"links", "gain"}},
+            **{
+                name: fit[name] for name in fit.keys() & Transport.fields.keys() - {"links", "gain"}
+            },
         )
         maps.append(transport)
     modes.maps = maps
@@ -166,12 +176,18 @@ def adapt(
     for number, fit in enumerate(modes.fits):
         is_own = numbers == number
         for site in range(MAIN, len(fit["shares"])):
-            centre, factor = _stretch(own, own_force if for_gradients else None, is_own & (sites == site))
-            fit["residual_centre"][site] += (fit["residual_factor"][site] @ centre[..., None])[..., 0]
+            centre, factor = _stretch(
+                own, own_force if for_gradients else None, is_own & (sites == site)
+            )
+            fit["residual_centre"][site] += (fit["residual_factor"][site] @ centre[..., None])[
+                ..., 0
+            ]
             fit["residual_factor"][site] = fit["residual_factor"][site] @ factor
         forces = shared_force if for_gradients else None
         if fit["factor"].shape[1] == 1:
-            centre, factor = _stretch(shared[:, None], None if forces is None else forces[:, None], is_own)
+            centre, factor = _stretch(
+                shared[:, None], None if forces is None else forces[:, None], is_own
+            )
             fit["centre"] += (fit["factor"] * centre)[:, 0]
             fit["factor"] *= factor[:, 0]
         else:

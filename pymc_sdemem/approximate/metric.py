@@ -44,7 +44,9 @@ class Metric:
     def step(self, size: int, z: np.ndarray | None, y: np.ndarray | None) -> np.ndarray:
         """Turn standard normals into a step of a position of that size. None stands for zeros."""
         step, effects = np.zeros(size), self.effects
-        own = np.zeros(effects.index.shape) if y is None else (self.own_factor @ y[..., None])[..., 0]
+        own = (
+            np.zeros(effects.index.shape) if y is None else (self.own_factor @ y[..., None])[..., 0]
+        )
         if z is not None:
             step[self.shared], own = self.factor @ z, own + self.response @ z
         step[effects.index[effects.entries]] = own[effects.entries]

@@ -46,7 +46,10 @@ def fit_prior(
         moved[links[j]] += (step := min(spreads[links[j]], 0.3))
         other_mean, other_factor, is_other_sound = fitted(moved, (mean, factor))
         is_known = (is_sound & is_other_sound)[:, None] & effects.entries
-        shift, stretch = other_mean - mean, np.log(np.einsum("mii->mi", precision(other_factor)) / first) / 2
+        shift, stretch = (
+            other_mean - mean,
+            np.log(np.einsum("mii->mi", precision(other_factor)) / first) / 2,
+        )
         mean_slopes[..., j] = shift * (is_known & (abs(shift) * np.sqrt(first) > 1e-8)) / step
         scale_slopes[..., j] = stretch * (is_known & (abs(stretch) > LEAST_CHANGE * step)) / step
     return {
@@ -90,5 +93,7 @@ def site_scale_slopes(
         moved = centre.copy()
         moved[at] += spreads[at]
         change = (first - velocities(moved))[:, i] * used[:, i, None]
-        slopes[:, i, candidates] = change * (abs(change) > LEAST_CHANGE) / spreads[links[candidates]]
+        slopes[:, i, candidates] = (
+            change * (abs(change) > LEAST_CHANGE) / spreads[links[candidates]]
+        )
     return slopes

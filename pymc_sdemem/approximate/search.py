@@ -46,7 +46,9 @@ class Search:
     def is_done(self) -> bool:
         """Whether no further start is worth its work."""
         most = len(REACHES) if self.free.any() else 2
-        return self.starts >= most or self.work > (SPARE_WORK if self.successes >= ENOUGH else USUAL_WORK)
+        return self.starts >= most or self.work > (
+            SPARE_WORK if self.successes >= ENOUGH else USUAL_WORK
+        )
 
     def try_next_start(
         self, probe: Probe, metric: Metric, position: np.ndarray, rng: np.random.Generator
@@ -69,13 +71,18 @@ class Search:
 
     def _is_known(self, centre: np.ndarray, height: float) -> bool:
         """Tell whether a climb has come so near a mode that it need not go on."""
-        return any(height < each["height"] and self._distance(each, centre) < 2 for each in self.modes)
+        return any(
+            height < each["height"] and self._distance(each, centre) < 2 for each in self.modes
+        )
 
     def _add(self, found: dict[str, Any]) -> None:
         best = max((each["height"] for each in self.modes), default=-np.inf)
         self.successes *= found["height"] < best + NEGLIGIBLE
         for mode in self.modes:
-            if min(self._distance(mode, found["centre"]), self._distance(found, mode["centre"])) < APART:
+            if (
+                min(self._distance(mode, found["centre"]), self._distance(found, mode["centre"]))
+                < APART
+            ):
                 self.successes += 1
                 mode.update(found if found["height"] > mode["height"] + 1.0 else {})
                 break
@@ -86,7 +93,9 @@ class Search:
         least = max(heights[0], heights[-1] - NEGLIGIBLE)
         self.modes = [each for each in self.modes if each["height"] >= least]
 
-    def _next_start(self, probe: Probe, position: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _next_start(
+        self, probe: Probe, position: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         target, reach = probe.target, REACHES[self.starts]
         origin = self.origin if reach or target.landmark is None else target.landmark
         origin = np.where(target.owned, origin, position)

@@ -75,6 +75,10 @@ def regress_site(
     fit["response"][site][..., is_linked] += change[..., 1:] @ whitener
     # The gain is common to all subjects, and takes one Gauss-Newton step.
     size, left = inverse @ predicted() * counted, residuals()
-    weights, pulls, inputs = (size**2).sum((0, 1)), (size * left).sum((0, 1)), whitener @ distances[is_linked]
+    weights, pulls, inputs = (
+        (size**2).sum((0, 1)),
+        (size * left).sum((0, 1)),
+        whitener @ distances[is_linked],
+    )
     gram = inputs * weights @ inputs.T + (1.0 + 0.1 * weights.sum()) * np.eye(len(inputs))
     fit["gain"][is_linked] += np.linalg.solve(gram, inputs @ pulls) @ whitener

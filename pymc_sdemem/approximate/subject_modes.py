@@ -48,7 +48,10 @@ def find_subject_modes(
     modes.log_mass[0] = 0.0
     if not can_fit(effects, probe.surrogate):
         return modes
-    laplace, fit = Laplace(target, effects, probe.surrogate, STEPS, probe.pool), Fit(*centres.shape[1:])
+    laplace, fit = (
+        Laplace(target, effects, probe.surrogate, STEPS, probe.pool),
+        Fit(*centres.shape[1:]),
+    )
 
     def optimise(centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
         state.position[:], fit.centre[:], fit.factor[:] = position, centre, spread

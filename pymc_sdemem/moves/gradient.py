@@ -14,7 +14,6 @@ from pymc_sdemem.moves.filters import FilterSet, load_params, run_filters
 from pymc_sdemem.moves.groups import Group
 from pymc_sdemem.moves.prior import Prior, evaluate_prior
 from pymc_sdemem.moves.state import State
-from pymc_sdemem.moves.surrogates import surrogate_filters
 from pymc_sdemem.native.routines import (
     allocating_routine,
     call,
@@ -23,7 +22,6 @@ from pymc_sdemem.native.routines import (
     routine,
 )
 from pymc_sdemem.native.structs import Floats, Ints, Struct
-from pymc_sdemem.native.threads import ThreadPool
 
 #: The step of a finite difference, as a share of the coordinate, or of one if that is more.
 DIFFERENCE = 1e-7

@@ -3,7 +3,6 @@
 In *standard* coordinates ``y`` a group is roughly uncorrelated, with unit scale.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np

@@ -12,8 +12,6 @@ import math
 import numpy as np
 from scipy.stats import qmc
 
-from pymc_sdemem.moves.modes import Modes, fit_sites
-from pymc_sdemem.moves.transport import MAIN
 from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.filters.resampling import exponentiate, pick
 from pymc_sdemem.model.target import Target
@@ -21,11 +19,13 @@ from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.filters import load_params, run_filters
 from pymc_sdemem.moves.groups import place, standardise
 from pymc_sdemem.moves.laplace import Laplace, fit_effects
+from pymc_sdemem.moves.modes import Modes, fit_sites
 from pymc_sdemem.moves.prior import evaluate_prior
 from pymc_sdemem.moves.random import Stream, uniform
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.moves.tails import Tails, cdf, pdf, quantile
 from pymc_sdemem.moves.tallies import Tallies
+from pymc_sdemem.moves.transport import MAIN
 from pymc_sdemem.native.routines import address_of, copy_into, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Floats3
 

@@ -60,7 +60,8 @@ def nearest_map(modes: Modes, state: State) -> int:
     nearest, least = 0, math.inf
     for number in range(len(modes.maps) if len(modes.maps) > 1 else 0):
         whiten_shared(modes.maps[number], state.position, modes.scratch)
-        if (distance := squared_length(modes.scratch, len(modes.shared))) < least:
+        distance = squared_length(modes.scratch, len(modes.shared))
+        if distance < least:
             nearest, least = number, distance
     return nearest
 
@@ -88,7 +89,8 @@ def choose_sites(modes: Modes, number: int, state: State, whitening: Whitening) 
         for site in range(MAIN, count if count > MAIN + 1 else MAIN):
             if modes.shares[site, m] > 0.0:
                 standardise(effects, modes.sites[site].fit, m, state.position, modes.scratch)
-                if (distance := squared_length(modes.scratch, effects.count[m])) < least:
+                distance = squared_length(modes.scratch, effects.count[m])
+                if distance < least:
                     nearest, least = site, distance
         changes += whitening.site[m] != nearest
         whitening.site[m] = nearest

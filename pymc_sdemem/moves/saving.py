@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 
-
 class MismatchError(ValueError):
     """Saved values do not fit the memory that they are to fill."""
 

@@ -22,7 +22,7 @@ import numpy as np
 
 from pymc_sdemem.moves.groups import Fit, Group
 from pymc_sdemem.moves.state import State
-from pymc_sdemem.native.routines import copy_into, floats_at, helper, routine
+from pymc_sdemem.native.routines import copy_into, helper, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Floats4, Ints, Ints2, Struct
 
 #: The rows of `Transport.terms`: ``mu``, ``log D``, ``log E``, and then ``s`` for each site.
@@ -59,6 +59,8 @@ class Transport(Struct):
     root: Floats3  # the lower Cholesky factor of the covariance
     # Scratch.
     term_gradient: Floats3
+    flat_terms: Floats  # views
+    flat_gradient: Floats
     matrices: Floats3
     vectors: Floats2
 
@@ -66,6 +68,7 @@ class Transport(Struct):
         super().__init__(**arrays)
         subjects, width = self.effects.index.shape
         self.terms, self.term_gradient = np.zeros((2, *self.constants.shape))
+        self.flat_terms, self.flat_gradient = self.terms.ravel(), self.term_gradient.ravel()
         self.mean, self.root = np.zeros((subjects, width)), np.zeros((subjects, width, width))
         self.matrices, self.vectors = np.zeros((2, width, width)), np.zeros((6, width))
 
@@ -74,7 +77,7 @@ class Transport(Struct):
 def _follow_shared(transport: Transport, state: State) -> None:
     position, reference, links = state.position, transport.reference, transport.links
     copy_into(transport.terms, transport.constants)
-    terms, coefficients = _flat(transport.terms), transport.coefficients
+    terms, coefficients = transport.flat_terms, transport.coefficients
     for link in range(len(links)):
         at = links[link, 1]
         terms[links[link, 0]] += coefficients[link] * (position[at] - reference[at])
@@ -84,11 +87,6 @@ def _follow_shared(transport: Transport, state: State) -> None:
     for i, at in enumerate(transport.shared):
         gain += transport.gain[i] * (position[at] - reference[at])
     transport.site_scale = math.exp(max(-WIDEST, min(gain, WIDEST)))
-
-
-@helper
-def _flat(array: np.ndarray) -> np.ndarray:
-    return floats_at(array.ctypes.data, array.size)
 
 
 @helper
@@ -230,7 +228,7 @@ def pull_back(transport: Transport, state: State, whitening: Whitening, force: F
     It follows `whiten_effects` at the same state, and changes `Force.gradient`.
     """
     gradient, index, counts = force.gradient, transport.effects.index, transport.effects.count
-    found, factor, of_gain = _flat(transport.term_gradient), whitening.fit.factor, 0.0
+    found, factor, of_gain = transport.flat_gradient, whitening.fit.factor, 0.0
     for i in range(len(found)):
         found[i] = 0.0
     for m in range(len(counts)):
@@ -241,7 +239,11 @@ def pull_back(transport: Transport, state: State, whitening: Whitening, force: F
             force.effects[m, j] = total
         _pull_back_root(transport, m, state, gradient)
         of_gain += _pull_back_terms(transport, m, whitening.site[m])
-    links, coefficients, factor_of_shared = transport.links, transport.coefficients, transport.factor
+    links, coefficients, factor_of_shared = (
+        transport.links,
+        transport.coefficients,
+        transport.factor,
+    )
     for link in range(len(links)):
         gradient[links[link, 1]] += coefficients[link] * found[links[link, 0]]
     for i, at in enumerate(transport.shared):

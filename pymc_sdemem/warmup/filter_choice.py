@@ -10,15 +10,15 @@ from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.filters.sizes import MICROSECOND
 from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.noise import EVERY_UNIT, NO_UNIT, Correlation
+from pymc_sdemem.moves.surrogates import KALMAN_SURROGATES
 from pymc_sdemem.warmup.filter_trials import (
     SETTLING,
     WATCHED,
     count_repeats,
-    measure_renewal,
     held_estimates,
+    measure_renewal,
     measure_variances,
 )
-from pymc_sdemem.moves.surrogates import KALMAN_SURROGATES
 
 #: Mixing slows roughly as ``exp(NOISE_PENALTY * variance)``.
 NOISE_PENALTY = 1.8
@@ -78,7 +78,9 @@ class FilterChoice:
         if sampler.is_exact and sampler.free_counts().keys() == {"particles"}:
             return self.with_gradient(plan)[1]
         kinds, least = sampler.filter_kinds, options.particles or sampler.least_particles
-        best = plan._replace(proposal=options.proposal or "guided", is_conditional=kinds[0], has_exact_gradient=False)
+        best = plan._replace(
+            proposal=options.proposal or "guided", is_conditional=kinds[0], has_exact_gradient=False
+        )
         if plan.is_conditional != kinds[0]:
             best = best._replace(particles=least)
         if best.proposal == "guided" and (best.passes > 1 or self.noise(best) > QUIET):

@@ -95,4 +95,6 @@ def measure_renewal(sampler: Sampler, plan: Plan, positions: np.ndarray) -> Rene
     renewals = has_changed[-WATCHED:, has_changed[0]].sum(0)
     hold = np.sqrt(np.mean(((WATCHED + 0.5) / (renewals + 0.5)) ** 2)) if renewals.size else 1.0
     variance = np.var(gains[SETTLING:], 0, ddof=1).mean()
-    return Renewal(float(hold), float(variance / (2 * STEP**2 * max(1, sampler.modes.effects.width))))
+    return Renewal(
+        float(hold), float(variance / (2 * STEP**2 * max(1, sampler.modes.effects.width)))
+    )

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from pymc_sdemem.moves.saving import load
 from pymc_sdemem.algorithms.roles import Roles
+from pymc_sdemem.moves.saving import load
 
 LENGTH, MOST_SHARED, MOST_EFFECTS = 1000, 64, 192
 #: Fewer iterations than this say too little about autocorrelation.
@@ -21,7 +21,9 @@ class History:
     def __init__(self, roles: Roles, variable_of: np.ndarray) -> None:
         shared = _some(roles.shared, variable_of, MOST_SHARED)
         self.coordinates = np.r_[shared, _some(roles.effects, variable_of, MOST_EFFECTS)]
-        self._needs = np.where(roles.shared[self.coordinates] | (not len(shared)), 1.0, EFFECTS_NEED)
+        self._needs = np.where(
+            roles.shared[self.coordinates] | (not len(shared)), 1.0, EFFECTS_NEED
+        )
         self.clear()
 
     def clear(self) -> None:

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.approximate.search import USUAL_WORK
 from pymc_sdemem.algorithms.base import Plan, Runtime
 from pymc_sdemem.algorithms.iapm import IAPMSampler
+from pymc_sdemem.approximate.climb import Climb
+from pymc_sdemem.approximate.maps import adapt
+from pymc_sdemem.approximate.search import USUAL_WORK
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.noise import estimate_afresh
 from pymc_sdemem.warmup.filter_trials import measure_variances
 from pymc_sdemem.warmup.hand_over import install_maps
-from pymc_sdemem.approximate.maps import adapt
-from pymc_sdemem.approximate.climb import Climb
 
 #: Noise raises the elpd's error by about half its variance, for each subject.
 WANTED_VARIANCE = 0.01
