@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sdemem.filters import advance, defence, gradient, guide, start
+from pymc_sdemem.filters import advance, defence, gradient, guide, joining, start
 from pymc_sdemem.filters.filtering import run_share
 from pymc_sdemem.filters.layout import ADAPTIVE, KALMAN, MEAN_PATH, PARTICLES, Filter, Noise, Tile
 from pymc_sdemem.filters.problem import Problem, Settings
@@ -25,7 +25,6 @@ from pymc_sdemem.native.routines import address_of
 from pymc_sdemem.native.simd import Kernel
 from pymc_sdemem.native.threads import ThreadPool
 from pymc_sdemem.sde.dosing import regimen
-from pymc_sdemem.sde.dynamics import Dynamics
 from pymc_sdemem.sde.lanes import Lanes
 from pymc_sdemem.sde.simulation import simulation_kernel
 
@@ -64,12 +63,6 @@ def make_noise(units: int) -> Noise:
     """Make noise that comes from keys alone."""
     nowhere = np.full(units, -1)
     return Noise(key=np.zeros(units), source=nowhere, target=nowhere.copy(), keep=np.ones(units))
-
-
-def _has_normal_density(dynamics: Dynamics) -> bool:
-    """Tell whether a step is normal with full rank, as backward sampling needs."""
-    is_full = len(dynamics.noisy_states()) == dynamics.states == dynamics.step_noises
-    return is_full and not (dynamics.shapes or dynamics.boundaries)
 
 
 def _forward_calls(problem: Problem, settings: Settings) -> dict[str, Any]:
@@ -114,7 +107,10 @@ def _forward_calls(problem: Problem, settings: Settings) -> dict[str, Any]:
         calls["retrace"] = guide.retrace_kernel, dynamics, narrow
         calls["backward_again"] = guide.backward_kernel, dynamics, narrow, True, is_lone
     if settings.paths and settings.method == PARTICLES:
-        if dynamics.has_plain_steps or _has_normal_density(dynamics):
+        if settings.particles > 1 and joining.can_join(dynamics):
+            calls["find_residuals"] = joining.bridge_kernel, dynamics, narrow, False
+            calls["join"] = joining.bridge_kernel, dynamics, wide, True
+        if dynamics.has_plain_steps:
             calls["coefficients"] = advance.coefficients_kernel, dynamics, 4
         calls["density"] = advance.density_kernel, dynamics, 4
     return calls
@@ -165,7 +161,7 @@ def make_filter(problem: Problem, settings: Settings, pool: ThreadPool | None = 
         multinomial=settings.paths,
         sort_state=noisy[0] if noisy else 0,
         logged=[i for i, _ in dynamics.logged],
-        backward_sampling=_has_normal_density(dynamics),
+        backward_sampling="join" in kernels,
         start=problem.start,
         by_length=(by_length := np.argsort(-np.diff(problem.start), kind="stable")),
         order=by_length.copy(),
@@ -229,8 +225,7 @@ def _add_shadows(problem: Problem, tile: Tile, frames: int) -> None:
     passes *= PIECES_ON_TAPE**2 if problem.grid.scheme == "adaptive" else 1
     shared = {"tape": _aligned(min(2 * passes * (frames + 1), LONGEST_TAPE))}
     for name, shadow in gradient.SHADOWS.items():
-        owner = tile.particles if name == "normals" else tile.systems
-        shared[shadow] = _aligned(*getattr(owner, name).shape)
+        shared[shadow] = _aligned(*getattr(tile.systems, name).shape)
     for lanes in tile.systems, tile.particles:
         for name, array in shared.items():
             setattr(lanes, name, array)
@@ -284,13 +279,16 @@ def _make_tile(problem: Problem, settings: Settings, scratch: int) -> Tile:
         heights = {
             "params": dynamics.params,
             "state": d,
+            "destination": d,
             "coefficients": advance.count_coefficients(dynamics),
         }
         arrays = {name: _aligned(height, size) for name, height in heights.items()}
         return Lanes(**shared, **{name: _aligned(size) for name in vectors}, **arrays, **extra)
 
     return Tile(
-        systems=lanes(narrow, belief=_aligned(belief + d * latents, narrow)),
+        systems=lanes(
+            narrow, belief=_aligned(belief + d * latents, narrow), normals=_aligned(normals, narrow)
+        ),
         particles=lanes(
             wide,
             system=np.minimum(np.arange(wide) // count, per_tile - 1),
@@ -300,8 +298,7 @@ def _make_tile(problem: Problem, settings: Settings, scratch: int) -> Tile:
         ),
         **{name: np.zeros(per_tile) for name in ("subject", "replicate", "total", "reference")},
         **{name: np.zeros(wide) for name in ("log_weight", "uniforms")},
-        **{name: np.zeros(max(count, d)) for name in ("weight", "order", "parent", "spare")},
-        matrix=np.zeros((d, d + 1)),
+        **{name: np.zeros(count) for name in ("weight", "order", "parent", "spare")},
         past_state=np.zeros((past, d, wide)),
         past_log_weight=np.zeros((past, wide)),
         past_parent=np.zeros((past, wide)),

@@ -30,7 +30,6 @@ class Tile(Struct):
     order: Ints
     parent: Ints
     spare: Floats
-    matrix: Floats2
     past_state: Floats3  # (record, state, lane), before resampling
     past_log_weight: Floats2
     past_parent: Ints2  # -1 where the particles were not resampled after the record
@@ -63,6 +62,8 @@ class Filter(Struct):
     backward: int
     retrace: int
     backward_again: int
+    find_residuals: int
+    join: int
     coefficients: int
     density: int
     reach: int

@@ -33,6 +33,7 @@ class Lanes(Struct):
     params: Floats2
     reach: Floats  # see `regimen`
     state: Floats2
+    destination: Floats2  # see `joining`
     normals: Floats2  # (substep * noises + noise, lane)
     choice: Floats  # the uniform that picks a component of the defensive mixture
     pinned: Ints  # lanes whose normals are the model's driving noise, to be followed exactly
