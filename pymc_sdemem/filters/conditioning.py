@@ -13,7 +13,8 @@ A precise observation of a curved mean, such as ``log(x)``, can lie far from the
 tangent at the prediction then misses it by many of its standard deviations, so `relinearised` finds
 the tangent at the conditioned state, as an iterated Kalman filter does.
 
-An observation with no Gaussian form is left to `moment_matching`.
+An observation with no Gaussian form, or a normal one whose variance involves the state, is left to
+`moment_matching`.
 """
 
 import math

@@ -11,16 +11,21 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 
-#: By the class name of the distribution's Op. Each takes the value and the Op's parameters, and
+#: By the class of the distribution's Op. Each takes the value and the Op's parameters, and
 #: gives the residual, the variance, and whether the two only approximate the density.
-FORMS: dict[str, Callable[..., tuple[Any, Any, bool]]] = {
-    "NormalRV": lambda y, mu, sigma: (y - mu, sigma**2, False),
-    "LogNormalRV": lambda y, mu, sigma: (pt.log(y) - mu, sigma**2, False),
-    "StudentTRV": lambda y, nu, mu, sigma: (y - mu, sigma**2 * (nu + 3) / (nu + 1), True),
-    "CauchyRV": lambda y, mu, scale: (y - mu, 2 * scale**2, True),
-    "UniformRV": lambda y, lower, upper: (y - (lower + upper) / 2, (upper - lower) ** 2 / 8, True),
+FORMS: dict[type, Callable[..., tuple[Any, Any, bool]]] = {
+    pm.Normal.rv_type: lambda y, mu, sigma: (y - mu, sigma**2, False),
+    pm.LogNormal.rv_type: lambda y, mu, sigma: (pt.log(y) - mu, sigma**2, False),
+    pm.StudentT.rv_type: lambda y, nu, mu, sigma: (y - mu, sigma**2 * (nu + 3) / (nu + 1), True),
+    pm.Cauchy.rv_type: lambda y, mu, scale: (y - mu, 2 * scale**2, True),
+    pm.Uniform.rv_type: lambda y, lower, upper: (
+        y - (lower + upper) / 2,
+        (upper - lower) ** 2 / 8,
+        True,
+    ),
 }
 
 
@@ -30,7 +35,7 @@ def gaussian_form(distribution: Any, y: Any) -> list[Any]:
     The variance is infinite where there is no form.
     """
     node = distribution.owner
-    form = FORMS.get(type(node.op).__name__)
+    form = FORMS.get(type(node.op))
     residual, variance, is_approximate = (
         form(y, *node.op.dist_params(node)) if form else (0.0, np.inf, False)
     )

@@ -120,7 +120,9 @@ def test_further_passes_match_quadrature(name):
         # PyMC keeps constants such as 0.5 in single precision, and takes their logs in it.
         assert_unbiased(loglik, exact, reference_error=1e-7)
         found[passes, threshold] = loglik
-    assert not np.allclose(found[1, 0.0], found[2, 0.0])
+    # A further pass linearises the SDE anew, and matched moments do not depend on the path.
+    is_same = problem.dynamics.has_linear_sde and bool(problem.dynamics.densities)
+    assert np.allclose(found[1, 0.0], found[2, 0.0]) == is_same
 
 
 @pytest.mark.slow
