@@ -23,7 +23,7 @@ from pymc_sdemem.warmup.windows import Window
 #: An iteration gets as many sweeps as make it about independent, up to the usual work. It gets
 #: more, up to the most, where it would otherwise count for less than the least share of an
 #: independent one. Each has an entry for warm-up, and one for the draws.
-USUAL_WORK = 300 * MICROSECOND, 600 * MICROSECOND
+USUAL_WORK = 600 * MICROSECOND, 2000 * MICROSECOND
 MOST_WORK = 15_000 * MICROSECOND, 100_000 * MICROSECOND
 LEAST_SHARE = 0.15, 0.4
 #: Once warm-up has had so many independent draws, it leaves out so many iterations after each.
