@@ -3,6 +3,8 @@
 A map's *fit* is a dict of arrays, which can be saved. `install` compiles the fits for the moves.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pymc_sdemem.approximate.curvature import power
@@ -11,9 +13,10 @@ from pymc_sdemem.approximate.priors import fit_prior, site_scale_slopes
 from pymc_sdemem.approximate.probe import Probe
 from pymc_sdemem.approximate.sites import WILDEST, Arrays, positive_part, regress_site
 from pymc_sdemem.approximate.subject_modes import find_subject_modes
-from pymc_sdemem.moves.modes import Modes, Whitened, locate, whiten
+from pymc_sdemem.moves.modes import Modes, Whitened, locate, whiten, whiten_force
+from pymc_sdemem.moves.skew import UNSKEWED, fit_shape
 from pymc_sdemem.moves.state import State
-from pymc_sdemem.moves.transport import MAIN, Force, Transport, pull_back
+from pymc_sdemem.moves.transport import MAIN, Force, Transport
 
 #: The prior's share of a subject's mixture, and the least of a mode.
 PRIOR_SHARE = 0.1
@@ -78,6 +81,7 @@ def first_fit(
         "response": np.zeros((MAIN + len(slope), *used.shape, len(links))),
         "residual_centre": np.zeros((MAIN + len(slope), *used.shape)),
         "residual_factor": np.tile(identity, (MAIN + len(slope), len(used), 1, 1)),
+        "shapes": np.tile(UNSKEWED, (len(modes.shared), 1)),
         "centre": centre[modes.shared],
         "factor": _lower_root(metric.factor[np.isin(metric.shared, modes.shared)])
         if is_dense
@@ -146,52 +150,63 @@ def _stretch(draws: np.ndarray, forces: np.ndarray | None, is_own: np.ndarray) -
     return [centre, np.linalg.cholesky(spread)]
 
 
-def _whitened(
-    modes: Modes, state: State, positions: np.ndarray, gradients: np.ndarray
-) -> list[np.ndarray]:
-    """Return each draw's map and sites, and the whitened draws and forces. Draws come last."""
+class Draws(NamedTuple):
+    """Draws in whitened coordinates, along the last axis, with their forces."""
+
+    map: np.ndarray
+    sites: np.ndarray
+    shared: np.ndarray
+    shared_force: np.ndarray | None
+    own: np.ndarray
+    own_force: np.ndarray | None
+
+
+def _whitened(modes: Modes, state: State, positions: np.ndarray, gradients: np.ndarray) -> Draws:
     point, rows = Whitened(modes), []
     force = Force(np.zeros(len(state.position)), len(modes.shared), modes.effects)
     for state.position[:], force.gradient[:] in zip(positions, gradients, strict=True):
         locate(point, state)
         whiten(point, state)
-        pull_back(modes.maps[point.number], state, point.whitening, force)
+        whiten_force(point, state, force)
         row = point.number, point.whitening.site, point.shared, force.shared, point.effects
         rows.append([np.array(each) for each in (*row, force.effects)])
-    return [np.stack(column, -1) for column in zip(*rows, strict=True)]
+    return Draws(*(np.stack(column, -1) for column in zip(*rows, strict=True)))
 
 
 def adapt(
     modes: Modes, state: State, positions: np.ndarray, gradients: np.ndarray, for_gradients: bool
 ) -> None:
     """Improve the maps by draws. `state` is scratch. Steps with no gradient want them wider."""
-    numbers, sites, *_ = _whitened(modes, state, positions, gradients)
-    for number, fit in enumerate(modes.fits):
-        is_own = numbers == number
-        for site in range(MAIN, len(fit["shares"]) if is_own.any() and modes.effects.width else 0):
+
+    def whitened() -> Draws:
+        install(modes, modes.fits)
+        draws = _whitened(modes, state, positions, gradients)
+        return draws if for_gradients else draws._replace(shared_force=None, own_force=None)
+
+    first = whitened()
+    visited = [(fit, first.map == n) for n, fit in enumerate(modes.fits) if n in first.map]
+    for fit, is_own in visited:
+        fit["shapes"][:] = UNSKEWED
+        for site in range(MAIN, len(fit["shares"]) if modes.effects.width else MAIN):
             draws = positions[is_own], gradients[is_own]
-            regress_site(fit, site, modes.effects, draws, sites[:, is_own] == site, MEMORY)
-    install(modes, modes.fits)
-    _, _, shared, shared_force, own, own_force = _whitened(modes, state, positions, gradients)
-    for number, fit in enumerate(modes.fits):
-        is_own = numbers == number
+            regress_site(fit, site, modes.effects, draws, first.sites[:, is_own] == site, MEMORY)
+    _, sites, shared, shared_force, own, own_force = whitened()
+    for fit, is_own in visited:
         for site in range(MAIN, len(fit["shares"])):
-            centre, factor = _stretch(
-                own, own_force if for_gradients else None, is_own & (sites == site)
-            )
-            fit["residual_centre"][site] += (fit["residual_factor"][site] @ centre[..., None])[
-                ..., 0
-            ]
-            fit["residual_factor"][site] = fit["residual_factor"][site] @ factor
-        forces = shared_force if for_gradients else None
-        if fit["factor"].shape[1] == 1:
-            centre, factor = _stretch(
-                shared[:, None], None if forces is None else forces[:, None], is_own
-            )
-            fit["centre"] += (fit["factor"] * centre)[:, 0]
-            fit["factor"] *= factor[:, 0]
-        else:
-            centre, factor = _stretch(shared, forces, is_own)
+            centre, factor = _stretch(own, own_force, is_own & (sites == site))
+            old = fit["residual_factor"][site]
+            fit["residual_centre"][site] += (old @ centre[..., None])[..., 0]
+            old[:] = old @ factor
+        if fit["factor"].shape[1] > 1:
+            centre, factor = _stretch(shared, shared_force, is_own)
             fit["centre"] += fit["factor"] @ centre
             fit["factor"][:] = fit["factor"] @ factor
+    shared = whitened().shared
+    for fit, is_own in visited:
+        for shape, values in zip(fit["shapes"], shared[:, is_own], strict=True):
+            shape[:] = fit_shape(values, MEMORY)
+    _, _, shared, shared_force, _, _ = whitened()
+    for fit, is_own in visited:
+        forces = None if shared_force is None else shared_force[:, None]
+        fit["shapes"][:, 0] = _stretch(shared[:, None], forces, is_own)[1].ravel()
     install(modes, modes.fits)

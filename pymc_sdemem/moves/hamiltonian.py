@@ -23,13 +23,21 @@ from pymc_sdemem.moves.innovations import (
     kick_innovations,
     launch_innovations,
 )
-from pymc_sdemem.moves.modes import Modes, Whitened, locate, log_volume, unwhiten, whiten
+from pymc_sdemem.moves.modes import (
+    Modes,
+    Whitened,
+    locate,
+    log_volume,
+    unwhiten,
+    whiten,
+    whiten_force,
+)
 from pymc_sdemem.moves.noise import NO_UNIT, Correlation, propose_noise
 from pymc_sdemem.moves.random import Stream, normal, uniform
 from pymc_sdemem.moves.state import State, copy_state, total_logp
 from pymc_sdemem.moves.step_size import StepSize, adapt_step
 from pymc_sdemem.moves.tallies import acceptance_probability
-from pymc_sdemem.moves.transport import Force, pull_back
+from pymc_sdemem.moves.transport import Force
 from pymc_sdemem.native.routines import helper, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Struct
 
@@ -63,6 +71,7 @@ class HamiltonianMove(Struct):
     gradient: Gradient
     innovations: list[Innovations]  # for each filter, if the gradient is exact
     step: StepSize
+    length: float
     scope: int  # see `Correlation`
     keep: float
     point: Whitened
@@ -84,7 +93,7 @@ class HamiltonianMove(Struct):
         self.scope, self.keep = correlation.shared_scope, correlation.keep
         self.force = Force(gradient.slopes, len(modes.shared), modes.effects)
         self.momentum, self.own_momentum = np.zeros(len(modes.shared)), self.force.effects.copy()
-        self.proposed = State(target)
+        self.proposed, self.length = State(target), LENGTH
 
 
 @helper
@@ -102,7 +111,7 @@ def _push(momentum: np.ndarray, force: np.ndarray, count: int, size: float, halv
 def _kick(move: HamiltonianMove, size: float, halves: int) -> float:
     """Kick by the gradient at the proposed state, and return the loss of kinetic energy."""
     point, force, own = move.point, move.force, move.own_momentum
-    pull_back(point.modes.maps[point.number], move.proposed, point.whitening, force)
+    whiten_force(point, move.proposed, force)
     loss = _push(move.momentum, force.shared, len(force.shared), size, halves)
     for unit, count in enumerate(point.modes.effects.count):
         loss += _push(own[unit], force.effects[unit], count, size, halves)
@@ -159,7 +168,7 @@ def _own_logp(move: HamiltonianMove) -> float:
 def follow_trajectory(move: HamiltonianMove, state: State, rng: Stream) -> None:
     """Make one Hamiltonian step."""
     proposed, tallies = move.proposed, move.estimator.tallies
-    length = LENGTH * (0.6 + 0.8 * uniform(rng))
+    length = move.length * (0.6 + 0.8 * uniform(rng))
     count = min(int(length / move.step.size) + 1, MOST_STEPS)
     scale = 10.0 ** -uniform(rng) if uniform(rng) < CAUTIOUS_SHARE else 1.0
     size = math.tan(0.5 * scale * min(move.step.size, length / count))

@@ -9,12 +9,15 @@ import math
 import numpy as np
 
 from pymc_sdemem.moves.groups import Group, place, standardise
+from pymc_sdemem.moves.skew import skewed
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.moves.transport import (
     MAIN,
+    Force,
     Transport,
     Whitening,
     place_shared,
+    pull_back,
     whiten_effects,
     whiten_shared,
 )
@@ -144,10 +147,21 @@ def log_volume(point: Whitened, has_effects: bool) -> float:
     """Return the log determinant of the map that `whiten` or `unwhiten` last used."""
     transport, factor, volume = point.modes.maps[point.number], point.whitening.fit.factor, 0.0
     for i in range(len(point.shared)):
-        volume += math.log(transport.factor[i, min(i, transport.factor.shape[1] - 1)])
+        slope = skewed(transport.shapes[i], point.shared[i])[1]
+        volume += math.log(slope * transport.factor[i, min(i, transport.factor.shape[1] - 1)])
     for m in range(len(factor) * has_effects):
         determinant = 1.0
         for i in range(transport.effects.count[m]):
             determinant *= factor[m, i, i]
         volume += math.log(determinant)
     return volume
+
+
+@routine
+def whiten_force(point: Whitened, state: State, force: Force) -> None:
+    """Carry a gradient back to the point, which `whiten` or `unwhiten` has joined to the state."""
+    transport = point.modes.maps[point.number]
+    pull_back(transport, state, point.whitening, force)
+    for i in range(len(point.shared)):
+        slope, bend = skewed(transport.shapes[i], point.shared[i])[1:]
+        force.shared[i] = slope * force.shared[i] + bend

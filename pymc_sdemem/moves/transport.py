@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sdemem.moves.groups import Fit, Group
+from pymc_sdemem.moves.skew import skewed, unskewed
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.native.routines import copy_into, helper, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Floats3, Floats4, Ints, Ints2, Struct
@@ -40,6 +41,7 @@ class Transport(Struct):
     shared: Ints
     centre: Floats
     factor: Floats2  # lower triangular, or one column that holds its diagonal
+    shapes: Floats2  # of each whitened coordinate, before the factor; see `skew`
     effects: Group
     reference: Floats  # a position
     constants: Floats3  # (term, subject, effect): the terms at the reference
@@ -61,6 +63,7 @@ class Transport(Struct):
     term_gradient: Floats3
     flat_terms: Floats  # views
     flat_gradient: Floats
+    unmixed: Floats
     matrices: Floats3
     vectors: Floats2
 
@@ -69,6 +72,7 @@ class Transport(Struct):
         subjects, width = self.effects.index.shape
         self.terms, self.term_gradient = np.zeros((2, *self.constants.shape))
         self.flat_terms, self.flat_gradient = self.terms.ravel(), self.term_gradient.ravel()
+        self.unmixed = np.zeros(len(self.shared))
         self.mean, self.root = np.zeros((subjects, width)), np.zeros((subjects, width, width))
         self.matrices, self.vectors = np.zeros((2, width, width)), np.zeros((6, width))
 
@@ -225,7 +229,8 @@ def _pull_back_terms(transport: Transport, m: int, site: int) -> float:
 def pull_back(transport: Transport, state: State, whitening: Whitening, force: Force) -> None:
     """Turn a log density's gradient into that in whitened coordinates, with the Jacobian's.
 
-    It follows `whiten_effects` at the same state, and changes `Force.gradient`.
+    It follows `whiten_effects` at the same state, and changes `Force.gradient`. The shapes of the
+    shared coordinates are left to the caller.
     """
     gradient, index, counts = force.gradient, transport.effects.index, transport.effects.count
     found, factor, of_gain = transport.flat_gradient, whitening.fit.factor, 0.0
@@ -267,14 +272,17 @@ def whiten_shared(transport: Transport, position: np.ndarray, white: np.ndarray)
         for j in range(first, i):
             rest -= factor[i, j] * white[j]
         white[i] = rest / factor[i, i - first]
+    for i in range(len(factor)):
+        white[i] = unskewed(transport.shapes[i], white[i])
 
 
 @helper
 def place_shared(transport: Transport, white: np.ndarray, position: np.ndarray) -> None:
     """Undo `whiten_shared`."""
-    factor = transport.factor
+    factor, unmixed = transport.factor, transport.unmixed
     for i, at in enumerate(transport.shared):
+        unmixed[i] = skewed(transport.shapes[i], white[i])[0]
         value, first = transport.centre[i], _first_column(transport, i)
         for j in range(first, i + 1):
-            value += factor[i, j - first] * white[j]
+            value += factor[i, j - first] * unmixed[j]
         position[at] = value
