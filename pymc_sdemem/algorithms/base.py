@@ -21,25 +21,28 @@ from pymc_sdemem.moves.filters import FilterSet
 from pymc_sdemem.moves.gradient import Gradient, evaluate_gradient
 from pymc_sdemem.moves.groups import Group
 from pymc_sdemem.moves.hamiltonian import first_step, mean_leapfrogs
+from pymc_sdemem.moves.laplace import Laplace
 from pymc_sdemem.moves.modes import Modes
 from pymc_sdemem.moves.noise import EVERY_UNIT, NO_UNIT, Correlation, estimate_afresh, hold_noise
 from pymc_sdemem.moves.paths import PathMove
 from pymc_sdemem.moves.prior import evaluate_prior
-from pymc_sdemem.moves.proposals import StepSizes
+from pymc_sdemem.moves.proposals import StepSizes, Travel
 from pymc_sdemem.moves.random import Stream, new_key
-from pymc_sdemem.moves.shared import FOLLOW, SharedMove
+from pymc_sdemem.moves.shared import FOLLOW, INTEGRATED, SharedMove
 from pymc_sdemem.moves.state import State, copy_state
 from pymc_sdemem.moves.step_size import StepSize
 from pymc_sdemem.moves.subjects import SubjectMove
 from pymc_sdemem.moves.surrogates import surrogate_filters
 from pymc_sdemem.moves.tallies import Tallies
-from pymc_sdemem.moves.work import filter_work, gradient_work, map_work, prior_work
+from pymc_sdemem.moves.work import filter_work, gradient_work, map_work, newton_work, prior_work
 from pymc_sdemem.native.routines import address_of, call, routine
 from pymc_sdemem.native.threads import make_thread_pool
 
-#: Each move without a gradient is tried once a sweep, or more often if that is within this share
-#: of a trajectory's work.
-SHARE_OF_WORK = 0.15
+#: Trajectories and the other moves share the work as they travel for it, but neither gets more
+#: than so many times the other's.
+MOST_FAVOUR = 3.0
+#: A fit of the effects by Newton's method has at most so many steps, and is counted as so many.
+NEWTON_STEPS, USUAL_STEPS = 10, 3
 
 
 class Plan(NamedTuple):
@@ -61,10 +64,10 @@ class Plan(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """How often a sweep tries each move, and its counted work."""
+    """How often a sweep has the moves that it need not, and its counted work."""
 
-    subjects: int
-    shared: int
+    trajectories: float
+    refits: float
     hyper: int
     work: float
 
@@ -124,7 +127,9 @@ class Sampler(ABC):
         self.target, self.options, self.runtime = target, options, runtime
         self.roles, self.state = Roles(target), State(target)
         self.subject_steps, self.shared_steps = StepSizes(len(target.subjects)), StepSizes(1)
-        self.step_size, self.tries = first_step(), Sweep(1, 1, 0, 0.0)
+        self.step_size, self.tries = first_step(), Sweep(1.0, 0.0, 0, 0.0)
+        #: That of the shared move, and that of the trajectories.
+        self.travels = [Travel(len(self.modes.shared)) for _ in range(2)]
         self.hyper_steps = [StepSize(0.1) for _ in self.hyperparameters]
         #: For each likelihood, how fast a trajectory moves each record's noise.
         self.paces = [np.ones(problem.start[-1]) for problem in target.problems]
@@ -163,7 +168,15 @@ class Sampler(ABC):
 
     def learnt(self) -> dict[str, Any]:
         """Name what warm-up learns, apart from the maps, for saving."""
-        names = "subject_steps", "shared_steps", "step_size", "hyper_steps", "paces", "groups"
+        names = (
+            "subject_steps",
+            "shared_steps",
+            "step_size",
+            "hyper_steps",
+            "paces",
+            "travels",
+            "groups",
+        )
         return {name: getattr(self, name) for name in names}
 
     def place_anchors(self, centre: np.ndarray, spreads: np.ndarray, memory: float = 0.0) -> None:
@@ -223,23 +236,38 @@ class Sampler(ABC):
         conditional = filter_work(self.target.problems, plan.settings(paths=True))
         return plan.is_conditional * (2 * self.estimate_work(plan) + 1.5 * conditional)
 
-    def count_sweep(self, plan: Plan) -> Sweep:
-        """Share a sweep's work among its moves."""
-        target, estimate, trajectory = self.target, self.estimate_work(plan), 0.0
-        if self.has_trajectories:
-            gradient = gradient_work(target, self.modes.effects, *self.gradient_filters(plan))
-            gradient += 3 * map_work(self.modes.effects)
-            trajectory = (mean_leapfrogs(self.step_size) + 1) * gradient + estimate
-        tries = max(1, round(SHARE_OF_WORK * trajectory / estimate))
-        shared = tries * (len(self.modes.shared) > 0)
-        # The subject move is needed for effects, or for noise that would otherwise be held.
+    def moves_subjects(self, plan: Plan) -> bool:
+        """Tell whether the subject move is needed: for effects, or for noise that would be held."""
         is_held = self.options.correlation == Correlation(EVERY_UNIT, NO_UNIT)
         is_held &= not (plan.is_conditional or self.is_exact)
-        subjects = tries * bool(self.subject_modes.effects.width or is_held or not shared)
+        return bool(self.subject_modes.effects.width or is_held or not len(self.modes.shared))
+
+    def refit_work(self, plan: Plan) -> float:
+        """Count what Newton's method adds to a shared step."""
+        return 2 * USUAL_STEPS * newton_work(self.target, self.modes.effects, plan.surrogate)
+
+    def count_sweep(self, plan: Plan, rate: float | None = None) -> Sweep:
+        """Share a sweep's work among its moves. The `rate` of trajectories may be given."""
+        target, effects, estimate = self.target, self.modes.effects, self.estimate_work(plan)
+        steps = self.moves_subjects(plan) + (len(self.modes.shared) > 0)
         hyper = min(len(self.hyperparameters), 1 + int(estimate / prior_work(target)))
-        jumps = shared * (len(self.modes.maps) > 1)
-        work = trajectory + (subjects + shared + jumps) * estimate + hyper * prior_work(target)
-        return Sweep(subjects, shared, hyper, work + self.path_work(plan))
+        work = (steps + (len(self.modes.maps) > 1)) * estimate + hyper * prior_work(target)
+        work += self.path_work(plan)
+        if not self.has_trajectories:
+            return Sweep(0.0, 0.0, hyper, work)
+        gradient = gradient_work(target, effects, *self.gradient_filters(plan)) + 3 * map_work(
+            effects
+        )
+        leapfrogs = mean_leapfrogs(self.step_size)
+        trajectory, (stepped, followed) = (leapfrogs + 1) * gradient + estimate, self.travels
+        favour = np.clip(
+            followed.least / trajectory / (stepped.least / work), 1 / MOST_FAVOUR, MOST_FAVOUR
+        )
+        rate = rate or min(1.0, float(favour * work / trajectory))
+        # Steps beyond the two that a normal posterior takes are a sign of sites that fit poorly.
+        spare, refit = rate * max(leapfrogs - 2, 0.0) * gradient / 2, self.refit_work(plan)
+        refits = min(1.0, spare / refit) if refit and len(self.modes.shared) else 0.0
+        return Sweep(rate, refits, hyper, float(work + rate * trajectory + refits * refit))
 
     # Putting a plan into effect.
 
@@ -257,6 +285,13 @@ class Sampler(ABC):
         self.shared_move = SharedMove(
             target, estimator, self.modes, self.shared_steps, correlation, self.carrying
         )
+        self.subject_move.is_needed, self.shared_move.travel = (
+            self.moves_subjects(plan),
+            self.travels[0],
+        )
+        if self.carrying != INTEGRATED:
+            fit = self.modes.effects, plan.surrogate, NEWTON_STEPS
+            self.shared_move.laplace = Laplace(target, *fit, self.runtime.pool)
         self.moves, self.sweep_address = self.make_moves(), address_of(type(self).sweep)
         self.use_tries(self.count_sweep(plan))
         self._uses_threads = any(
@@ -267,8 +302,7 @@ class Sampler(ABC):
 
     def use_tries(self, sweep: Sweep) -> None:
         """Tell the moves how often a sweep tries them."""
-        self.tries = sweep
-        self.subject_move.tries, self.shared_move.tries = sweep.subjects, sweep.shared
+        self.tries, self.shared_move.refits = sweep, sweep.refits
 
     @abstractmethod
     def make_moves(self) -> Any:

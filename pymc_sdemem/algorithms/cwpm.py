@@ -23,7 +23,7 @@ from pymc_sdemem.moves.hamiltonian import HamiltonianMove, follow_trajectory
 from pymc_sdemem.moves.hyperparameters import HyperMove, update_hyperparameters
 from pymc_sdemem.moves.innovations import Innovations
 from pymc_sdemem.moves.paths import PathMove, renew_noise
-from pymc_sdemem.moves.random import Stream
+from pymc_sdemem.moves.random import Stream, uniform
 from pymc_sdemem.moves.shared import SharedMove, update_shared
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.moves.subjects import SubjectMove, update_subjects
@@ -50,14 +50,15 @@ def cwpm_sweep(moves: CWPMMoves, state: State, rng: Stream) -> None:
     update_subjects(moves.subjects, state, rng)  # eta_m and u_m, for each m
     update_shared(moves.shared, state, rng)  # theta, which eta follows
     update_hyperparameters(moves.hyper, state, rng)  # phi_eta
-    follow_trajectory(moves.trajectory, state, rng)  # all of those, by gradients
+    if uniform(rng) < moves.trajectory.rate:
+        follow_trajectory(moves.trajectory, state, rng)  # all of those, by gradients
 
 
 class ComponentSampler(Sampler):
     """A chain whose sweep includes `cwpm_sweep`."""
 
     has_trajectories = True
-    _hyper_move: HyperMove
+    _moves: CWPMMoves
 
     @cached_property
     def hyperparameters(self) -> np.ndarray:
@@ -67,24 +68,26 @@ class ComponentSampler(Sampler):
     def make_component_moves(self) -> CWPMMoves:
         """Make the moves of `cwpm_sweep`."""
         target, estimator, gradient = self.target, self.estimator, self.gradient
-        self._hyper_move = HyperMove(estimator, self.hyperparameters, self.hyper_steps, self.state)
+        hyper = HyperMove(estimator, self.hyperparameters, self.hyper_steps, self.state)
         trajectory = HamiltonianMove(
             target, estimator, gradient, self.modes, self.step_size, self.correlation
         )
         if self.plan.has_exact_gradient:
             filters = gradient.filters.filters
             trajectory.innovations = list(map(Innovations, target.problems, filters, self.paces))
-        return CWPMMoves(
+        trajectory.travel = self.travels[1]
+        self._moves = CWPMMoves(
             subjects=self.subject_move,
             shared=self.shared_move,
-            hyper=self._hyper_move,
+            hyper=hyper,
             trajectory=trajectory,
         )
+        return self._moves
 
     def use_tries(self, sweep: Sweep) -> None:
-        """Tell the hyperparameters' move too."""
+        """Tell the further moves too."""
         super().use_tries(sweep)
-        self._hyper_move.tries = sweep.hyper
+        self._moves.hyper.tries, self._moves.trajectory.rate = sweep.hyper, sweep.trajectories
 
 
 class CWPMSampler(ComponentSampler):

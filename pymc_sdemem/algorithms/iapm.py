@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.algorithms.base import Plan, Sampler, Sweep
+from pymc_sdemem.algorithms.base import NEWTON_STEPS, USUAL_STEPS, Plan, Sampler
 from pymc_sdemem.algorithms.options import CORRELATIONS, Options, choice, count, is_auto
 from pymc_sdemem.filters.layout import KALMAN
 from pymc_sdemem.filters.problem import Settings
@@ -43,8 +43,6 @@ from pymc_sdemem.native.structs import Struct
 FIRST_EFFECT_DRAWS, MAX_EFFECT_DRAWS = 4, 100_000
 #: For each of the paper's importance densities, the surrogate and the steps of Newton's method.
 IMPORTANCE = {"prior": ("none", 2), "laplace-ode": ("ode", 3), "laplace-mdb": ("mdb", 3)}
-#: The steps by which the default density improves on the transport map, at most.
-NEWTON_STEPS = 4
 
 
 class IAPMMoves(Struct):
@@ -183,15 +181,12 @@ class IAPMSampler(Sampler):
         """Count the fit, and a prior for each draw, as part of every estimate."""
         (surrogate, steps), effects = self._fit(plan), self.modes.effects
         draws = plan.effect_draws * (prior_work(self.target) + 3 * map_work(effects))
-        fit = min(steps, 2) * newton_work(self.target, effects, surrogate)
+        fit = min(steps, USUAL_STEPS) * newton_work(self.target, effects, surrogate)
         return super().estimate_work(plan) + draws + fit
 
-    def count_sweep(self, plan: Plan) -> Sweep:
+    def moves_subjects(self, plan: Plan) -> bool:
         """Renew the draws of the effects even where the filter has no noise."""
-        sweep = super().count_sweep(plan)
-        if sweep.subjects or self.options.correlation != CORRELATIONS["auto"]:
-            return sweep
-        return sweep._replace(subjects=1, work=sweep.work + self.estimate_work(plan))
+        return super().moves_subjects(plan) or self.options.correlation == CORRELATIONS["auto"]
 
     def filter_settings(self, plan: Plan) -> Settings:
         """Describe filters with a replicate for each draw."""

@@ -33,9 +33,9 @@ class PMMHSampler(Sampler):
         """Allow CWPM's options. The one move must change some noise, so "auto" means "block"."""
         return super().read_options("block" if is_auto(correlation) else correlation, **others)
 
-    def count_sweep(self, plan: Plan) -> Sweep:
-        """Try the one move once."""
-        return Sweep(0, 1, 0, self.estimate_work(plan))
+    def count_sweep(self, plan: Plan, rate: float | None = None) -> Sweep:
+        """Count the one move, which always improves the sites."""
+        return Sweep(0.0, 1.0, 0, self.estimate_work(plan) + self.refit_work(plan))
 
     def make_moves(self) -> SharedMove:
         """Make the move of `pmmh_sweep`."""

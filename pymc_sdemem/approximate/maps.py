@@ -13,7 +13,8 @@ from pymc_sdemem.approximate.priors import fit_prior, site_scale_slopes
 from pymc_sdemem.approximate.probe import Probe
 from pymc_sdemem.approximate.sites import WILDEST, Arrays, positive_part, regress_site
 from pymc_sdemem.approximate.subject_modes import find_subject_modes
-from pymc_sdemem.moves.modes import Modes, Whitened, locate, whiten, whiten_force
+from pymc_sdemem.moves.modes import NEAREST, Modes, Whitened, choose_modes, whiten, whiten_force
+from pymc_sdemem.moves.random import Stream
 from pymc_sdemem.moves.skew import UNSKEWED, fit_shape
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.moves.transport import MAIN, Force, Transport
@@ -71,7 +72,7 @@ def first_fit(
         "reaches_filter": structure.reaches_filter[links],
         "covariance": linked @ linked.T + np.diag(1e-10 * spreads[links] ** 2),
         "site_scale_slopes": site_scale_slopes(probe, effects, links, centre, spreads),
-        "gain": np.zeros(len(links)),
+        "gain": np.zeros((effects.width, len(links))),
         "shares": np.vstack(
             [np.full(len(used), PRIOR_SHARE), (1 - PRIOR_SHARE) * shares / shares.sum(0)]
         ),
@@ -109,8 +110,8 @@ def install(modes: Modes, fits: list[Arrays]) -> None:
         slopes = np.stack([*(fit[name] for name in names), *fit["response"]])
         slopes = slopes.reshape(int(np.prod(slopes.shape[:-1])), slopes.shape[-1])
         terms, links = np.nonzero(slopes)
-        gain = np.zeros(len(modes.shared))
-        gain[np.searchsorted(modes.shared, fit["links"])] = fit["gain"]
+        gain = np.zeros((modes.effects.width, len(modes.shared)))
+        gain[:, np.searchsorted(modes.shared, fit["links"])] = fit["gain"]
         transport = Transport(
             shared=modes.shared,
             effects=modes.effects,
@@ -165,7 +166,7 @@ def _whitened(modes: Modes, state: State, positions: np.ndarray, gradients: np.n
     point, rows = Whitened(modes), []
     force = Force(np.zeros(len(state.position)), len(modes.shared), modes.effects)
     for state.position[:], force.gradient[:] in zip(positions, gradients, strict=True):
-        locate(point, state)
+        choose_modes(point, state, NEAREST, True, Stream())
         whiten(point, state)
         whiten_force(point, state, force)
         row = point.number, point.whitening.site, point.shared, force.shared, point.effects

@@ -15,10 +15,11 @@ from pymc_sdemem.approximate.climb import Climb
 from pymc_sdemem.approximate.metric import Metric
 from pymc_sdemem.approximate.probe import Probe
 from pymc_sdemem.filters.sizes import MICROSECOND
+from pymc_sdemem.moves.modes import MOST_MAPS
 from pymc_sdemem.moves.saving import save
 
 #: A mode whose log mass is lower than another's by this much does not matter.
-NEGLIGIBLE, MOST_MODES = 15.0, 4
+NEGLIGIBLE = 15.0
 #: Two modes are distinct if each is this many of its standard deviations from the other.
 APART = 6.0
 #: The reach of the jitter in each start.
@@ -89,7 +90,7 @@ class Search:
         else:
             self.successes += found["height"] > best - NEGLIGIBLE
             self.modes.append(found)
-        heights = sorted(each["height"] for each in self.modes)[-MOST_MODES:]
+        heights = sorted(each["height"] for each in self.modes)[-MOST_MAPS:]
         least = max(heights[0], heights[-1] - NEGLIGIBLE)
         self.modes = [each for each in self.modes if each["height"] >= least]
 

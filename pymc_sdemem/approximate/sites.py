@@ -45,40 +45,44 @@ def regress_site(
     """
     positions, gradients = draws
     used, counted = effects.entries[..., None], is_own[:, None]
-    distances = (positions - fit["reference"])[:, fit["links"]].T
-    eta, gain = positions.T[effects.index], _scale(fit["gain"], distances)
+    distances, eta = (positions - fit["reference"])[:, fit["links"]].T, positions.T[effects.index]
     d, e = (_scale(fit[name], distances) for name in ("prior_scale_slopes", "site_scale_slopes"))
     from_mean = (eta - fit["prior_mean"][..., None] - fit["mean_slopes"] @ distances) * used
     observed = (gradients.T[effects.index] + d * (fit["prior_precision"] @ (d * from_mean))) / e
     y, precision = (e * eta - fit["origin"][site][..., None]) * used, fit["precision"][site]
-
-    def predicted() -> np.ndarray:
-        return fit["slope"][site][..., None] + fit["response"][site] @ distances - precision @ y
+    sharp = _scale(fit["gain"], distances)
 
     # In whitened coordinates, one penalty and one limit suit every model.
     root = np.linalg.cholesky(fit["prior_precision"] + precision)
     inverse, is_linked = np.linalg.inv(root), fit["reaches_filter"]
     whitener = np.linalg.inv(np.linalg.cholesky(fit["covariance"][np.ix_(is_linked, is_linked)]))
-    shared = np.vstack([np.ones(len(positions)), whitener @ distances[is_linked]]) * counted
+    inputs = whitener @ distances[is_linked]
+    shared = np.vstack([np.ones(len(positions)), inputs]) * counted
+
+    def predicted() -> np.ndarray:
+        slope = fit["slope"][site][..., None] + fit["response"][site] @ distances
+        return inverse @ ((slope - precision @ (sharp * y) / sharp) * used) * counted
 
     def residuals() -> np.ndarray:
-        found = np.nan_to_num(inverse @ ((observed / gain - predicted()) * used))
+        found = np.nan_to_num(inverse @ (observed / sharp**2 * used) - predicted())
         return np.clip(found, -WILDEST, WILDEST) * counted
 
     white, left, before = root.mT @ y * counted, residuals(), inverse @ precision @ inverse.mT
     change = _ridge(np.concatenate([white, shared], 1), left, penalty)[..., : effects.width]
     after = positive_part(before - change)
-    left += (after - before) @ white
-    change = root @ _ridge(shared, left, penalty)
+    change = root @ _ridge(shared, left + (after - before) @ white, penalty)
     precision[:] = root @ after @ root.mT
     fit["slope"][site] += change[..., 0]
     fit["response"][site][..., is_linked] += change[..., 1:] @ whitener
-    # The gain is common to all subjects, and takes one Gauss-Newton step.
-    size, left = inverse @ predicted() * counted, residuals()
-    weights, pulls, inputs = (
-        (size**2).sum((0, 1)),
-        (size * left).sum((0, 1)),
-        whitener @ distances[is_linked],
-    )
-    gram = inputs * weights @ inputs.T + (1.0 + 0.1 * weights.sum()) * np.eye(len(inputs))
-    fit["gain"][is_linked] += np.linalg.solve(gram, inputs @ pulls) @ whitener
+    # Each effect's gradient grows about as its sharpness squared. That gives a Gauss-Newton step.
+    size, left = (root / np.linalg.norm(root, axis=-1, keepdims=True)) @ [
+        2 * predicted(),
+        residuals(),
+    ]
+    for gain, weights, pulls in zip(
+        fit["gain"], (size**2).sum(0), (size * left).sum(0), strict=True
+    ):
+        gram = inputs * weights @ inputs.T + (4 * len(y) * penalty + 0.1 * weights.sum()) * np.eye(
+            len(inputs)
+        )
+        gain[is_linked] += np.linalg.solve(gram, inputs @ pulls) @ whitener

@@ -24,21 +24,24 @@ from pymc_sdemem.moves.innovations import (
     launch_innovations,
 )
 from pymc_sdemem.moves.modes import (
+    DRAW,
+    KEEP,
     Modes,
     Whitened,
-    locate,
+    choose_modes,
     log_volume,
     unwhiten,
     whiten,
     whiten_force,
 )
 from pymc_sdemem.moves.noise import NO_UNIT, Correlation, propose_noise
+from pymc_sdemem.moves.proposals import Travel, note_travel
 from pymc_sdemem.moves.random import Stream, normal, uniform
 from pymc_sdemem.moves.state import State, copy_state, total_logp
 from pymc_sdemem.moves.step_size import StepSize, adapt_step
 from pymc_sdemem.moves.tallies import acceptance_probability
 from pymc_sdemem.moves.transport import Force
-from pymc_sdemem.native.routines import helper, routine
+from pymc_sdemem.native.routines import copy_into, helper, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Struct
 
 #: Warm-up seeks the step at which the gradient's own density would accept this share.
@@ -71,7 +74,8 @@ class HamiltonianMove(Struct):
     gradient: Gradient
     innovations: list[Innovations]  # for each filter, if the gradient is exact
     step: StepSize
-    length: float
+    rate: float  # the share of sweeps that have a trajectory
+    travel: Travel
     scope: int  # see `Correlation`
     keep: float
     point: Whitened
@@ -93,7 +97,7 @@ class HamiltonianMove(Struct):
         self.scope, self.keep = correlation.shared_scope, correlation.keep
         self.force = Force(gradient.slopes, len(modes.shared), modes.effects)
         self.momentum, self.own_momentum = np.zeros(len(modes.shared)), self.force.effects.copy()
-        self.proposed, self.length = State(target), LENGTH
+        self.proposed = State(target)
 
 
 @helper
@@ -140,8 +144,8 @@ def _launch(move: HamiltonianMove, state: State, rng: Stream) -> None:
     """Put the proposed state at the start, and draw the momenta."""
     proposed = move.proposed
     copy_state(proposed, state)
-    locate(move.point, state)
     whiten(move.point, state)
+    copy_into(move.travel.start, move.point.shared)
     for i in range(len(move.momentum)):
         move.momentum[i] = normal(rng)
     for unit, count in enumerate(move.point.modes.effects.count):
@@ -168,10 +172,11 @@ def _own_logp(move: HamiltonianMove) -> float:
 def follow_trajectory(move: HamiltonianMove, state: State, rng: Stream) -> None:
     """Make one Hamiltonian step."""
     proposed, tallies = move.proposed, move.estimator.tallies
-    length = move.length * (0.6 + 0.8 * uniform(rng))
+    length = LENGTH * (0.6 + 0.8 * uniform(rng))
     count = min(int(length / move.step.size) + 1, MOST_STEPS)
     scale = 10.0 ** -uniform(rng) if uniform(rng) < CAUTIOUS_SHARE else 1.0
     size = math.tan(0.5 * scale * min(move.step.size, length / count))
+    log_chance = choose_modes(move.point, state, DRAW, True, rng)
     _launch(move, state, rng)
     evaluate_gradient(move.gradient, proposed)
     first, gain = _own_logp(move), -log_volume(move.point, True)
@@ -188,11 +193,14 @@ def follow_trajectory(move: HamiltonianMove, state: State, rng: Stream) -> None:
     if not abs(error) < DIVERGENCE:
         tallies.divergences += 1
         error = -math.inf
-    elif not locate(move.point, proposed):
+    else:
+        gain += choose_modes(move.point, proposed, KEEP, True, rng) - log_chance
         propose_noise(move.estimator, proposed, move.scope, move.keep, rng)
         estimate(move.estimator, proposed, rng)
         gain += total_logp(proposed) - total_logp(state)
         log_ratio = gain if gain < math.inf else -math.inf
     adapt_step(move.step, ACCEPTANCE - math.exp(min(error, 0.0)))
-    if uniform(rng) < acceptance_probability(log_ratio, tallies.trajectory):
+    probability = acceptance_probability(log_ratio, tallies.trajectory)
+    note_travel(move.travel, move.point.shared, probability)
+    if uniform(rng) < probability:
         copy_state(state, proposed)

@@ -19,7 +19,7 @@ from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.filters import load_params, run_filters
 from pymc_sdemem.moves.groups import place, standardise
 from pymc_sdemem.moves.laplace import Laplace, fit_effects
-from pymc_sdemem.moves.modes import Modes, fit_sites
+from pymc_sdemem.moves.modes import Modes, fit_sites, nearest_map
 from pymc_sdemem.moves.prior import evaluate_prior
 from pymc_sdemem.moves.random import Stream, uniform
 from pymc_sdemem.moves.state import State
@@ -72,7 +72,7 @@ def make_lattice(draws: int, effects: int) -> np.ndarray:
 def _fit_mixture(sampler: ImportanceSampler, state: State) -> None:
     modes, laplace = sampler.modes, sampler.laplace
     if len(modes.maps):
-        fit_sites(modes, state)
+        fit_sites(modes, nearest_map(modes, state), state)
     else:
         copy_into(modes.sites[MAIN].fit.centre, laplace.group.anchor.centre)
         copy_into(modes.sites[MAIN].fit.factor, laplace.group.anchor.factor)

@@ -1,14 +1,18 @@
-"""The modes of the shared parameters and of each subject, and which of them a state is in.
+"""The modes of the shared parameters and of each subject, and the choice of one for a move.
 
-A state belongs to the nearest. A move that uses one mode's map and ends in another mode could not
-be undone by the same map, so it is rejected. Other moves jump between the modes.
+A move draws a map and a site for each subject, the more probably the nearer the state is to it. The
+chance of that choice from the proposed state, over its chance from the present one, joins the
+acceptance ratio. So a move can pass between modes that touch. Other moves jump between the rest.
 """
 
 import math
 
 import numpy as np
 
+from pymc_sdemem.filters.resampling import exponentiate, pick
 from pymc_sdemem.moves.groups import Group, place, standardise
+from pymc_sdemem.moves.proposals import log_t
+from pymc_sdemem.moves.random import Stream, uniform
 from pymc_sdemem.moves.skew import skewed
 from pymc_sdemem.moves.state import State
 from pymc_sdemem.moves.transport import (
@@ -24,8 +28,10 @@ from pymc_sdemem.moves.transport import (
 from pymc_sdemem.native.routines import helper, routine
 from pymc_sdemem.native.structs import Floats, Floats2, Ints, Struct
 
-#: The most sites of a subject, counting its prior.
-MOST_SITES = 4
+#: The most maps, and the most sites of a subject, counting its prior.
+MOST_MAPS, MOST_SITES = 4, 4
+#: How `choose_modes` chooses: by the odds, as it last did, or the best.
+DRAW, KEEP, NEAREST = range(3)
 
 
 class Modes(Struct):
@@ -38,41 +44,47 @@ class Modes(Struct):
     sites: list[Whitening]
     shares: Floats2
     scratch: Floats
+    odds: Floats
 
     def __init__(self, shared: np.ndarray, effects: Group) -> None:
         sites = [Whitening(effects, site) for site in range(MOST_SITES)]
         super().__init__(shared=shared, effects=effects, sites=sites)
         self.shares = np.zeros((MOST_SITES, len(effects.count)))
+        self.odds = np.zeros(max(MOST_MAPS, MOST_SITES))
         self.scratch = np.zeros(max(len(shared), effects.width))
         #: What each map was made from; see `approximate.maps`.
         self.fits: list[dict[str, np.ndarray]] = []
 
 
-@helper
-def squared_length(vector: np.ndarray, count: int) -> float:
-    """Add up the squares of the first entries."""
-    total = 0.0
-    for i in range(count):
-        total += vector[i] * vector[i]
-    return total
+@routine
+def weigh_maps(modes: Modes, state: State) -> float:
+    """Leave each map's odds in `Modes.odds`, and return their sum."""
+    modes.odds[0] = 0.0
+    for number in range(len(modes.maps) if len(modes.maps) > 1 else 0):
+        whiten_shared(modes.maps[number], state.position, modes.scratch)
+        modes.odds[number] = log_t(modes.scratch, len(modes.shared))
+    return exponentiate(modes.odds, len(modes.maps))[1]
 
 
 @routine
 def nearest_map(modes: Modes, state: State) -> int:
-    """Return the number of the mode that the shared parameters are in."""
-    nearest, least = 0, math.inf
-    for number in range(len(modes.maps) if len(modes.maps) > 1 else 0):
-        whiten_shared(modes.maps[number], state.position, modes.scratch)
-        distance = squared_length(modes.scratch, len(modes.shared))
-        if distance < least:
-            nearest, least = number, distance
-    return nearest
+    """Return the number of the map that has the best odds."""
+    weigh_maps(modes, state)
+    return _best(modes.odds, len(modes.maps))
+
+
+@helper
+def _best(odds: np.ndarray, count: int) -> int:
+    best = 0
+    for i in range(count):
+        best = i if odds[i] > odds[best] else best
+    return best
 
 
 @routine
-def fit_sites(modes: Modes, state: State) -> None:
-    """Set `Modes.sites` and `Modes.shares` for the state's shared parameters."""
-    transport, shares = modes.maps[nearest_map(modes, state)], modes.shares
+def fit_sites(modes: Modes, number: int, state: State) -> None:
+    """Set `Modes.sites` and `Modes.shares`, by one map at the state's shared parameters."""
+    transport, shares = modes.maps[number], modes.shares
     for site in range(len(shares)):
         is_present = site < len(transport.shares)
         if is_present:
@@ -82,22 +94,13 @@ def fit_sites(modes: Modes, state: State) -> None:
 
 
 @routine
-def choose_sites(modes: Modes, number: int, state: State, whitening: Whitening) -> int:
-    """Give each subject the site of the mode that it is in, and count those that change."""
-    effects, changes, count = modes.effects, 0, len(modes.maps[number].shares)
-    if count > MAIN + 1:
-        fit_sites(modes, state)
-    for m in range(len(effects.count)):
-        nearest, least = MAIN, math.inf
-        for site in range(MAIN, count if count > MAIN + 1 else MAIN):
-            if modes.shares[site, m] > 0.0:
-                standardise(effects, modes.sites[site].fit, m, state.position, modes.scratch)
-                distance = squared_length(modes.scratch, effects.count[m])
-                if distance < least:
-                    nearest, least = site, distance
-        changes += whitening.site[m] != nearest
-        whitening.site[m] = nearest
-    return changes
+def _weigh_sites(modes: Modes, m: int, state: State) -> float:
+    for site in range(MOST_SITES):
+        modes.odds[site] = -math.inf
+        if site >= MAIN and modes.shares[site, m] > 0.0:
+            standardise(modes.effects, modes.sites[site].fit, m, state.position, modes.scratch)
+            modes.odds[site] = log_t(modes.scratch, modes.effects.count[m])
+    return exponentiate(modes.odds, MOST_SITES)[1]
 
 
 class Whitened(Struct):
@@ -114,12 +117,34 @@ class Whitened(Struct):
         self.shared, self.effects = np.zeros(len(modes.shared)), np.zeros(modes.effects.index.shape)
 
 
+@helper
+def _choose(odds: np.ndarray, count: int, total: float, chosen: int, how: int, rng: Stream) -> int:
+    if how == DRAW:
+        return pick(odds, count, uniform(rng) * total)
+    return chosen if how == KEEP else _best(odds, count)
+
+
 @routine
-def locate(point: Whitened, state: State) -> int:
-    """Find the modes that a state is in, and count those that are not the point's last."""
-    before, point.number = point.number, nearest_map(point.modes, state)
-    changes = choose_sites(point.modes, point.number, state, point.whitening)
-    return changes + (before != point.number)
+def choose_modes(point: Whitened, state: State, how: int, has_sites: bool, rng: Stream) -> float:
+    """Choose the point's map and sites for a state, and return the log chance of drawing those.
+
+    Unless it `has_sites`, each subject gets its main one.
+    """
+    modes, odds, sites = point.modes, point.modes.odds, point.whitening.site
+    total = weigh_maps(modes, state)
+    point.number = _choose(odds, len(modes.maps), total, point.number, how, rng)
+    log_chance = math.log(odds[point.number] / total)
+    has_choice = has_sites and len(modes.maps[point.number].shares) > MAIN + 1
+    if has_choice:
+        fit_sites(modes, point.number, state)
+    for m in range(len(sites)):
+        if has_choice:
+            total = _weigh_sites(modes, m, state)
+            sites[m] = _choose(odds, MOST_SITES, total, sites[m], how, rng)
+            log_chance += math.log(odds[sites[m]] / total)
+        else:
+            sites[m] = MAIN
+    return log_chance
 
 
 @routine

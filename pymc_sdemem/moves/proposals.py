@@ -13,7 +13,6 @@ import math
 import numpy as np
 
 from pymc_sdemem.filters.resampling import pick
-from pymc_sdemem.moves.modes import squared_length
 from pymc_sdemem.moves.random import Stream, chi_square, normal, uniform
 from pymc_sdemem.native.routines import helper
 from pymc_sdemem.native.structs import Floats, Floats2, Struct
@@ -62,9 +61,17 @@ def note_try(steps: StepSizes, row: int, choice: int, gain: float) -> None:
 
 
 @helper
+def _squared_length(vector: np.ndarray, count: int) -> float:
+    total = 0.0
+    for i in range(count):
+        total += vector[i] * vector[i]
+    return total
+
+
+@helper
 def log_t(y: Floats, count: int) -> float:
     """Return the log density of the t, up to a constant."""
-    return -0.5 * (FREEDOM + count) * math.log(FREEDOM + squared_length(y, count))
+    return -0.5 * (FREEDOM + count) * math.log(FREEDOM + _squared_length(y, count))
 
 
 @helper
@@ -77,10 +84,35 @@ def perturb(y: Floats, count: int, choice: int, rng: Stream) -> tuple[float, flo
         y[int(uniform(rng) * count)] += step
         return 0.0, min(step * step, LONGEST_JUMP) / count
     size, before, jump = 0.5**choice, log_t(y, count), 0.0
-    scale = (FREEDOM + squared_length(y, count)) / chi_square(rng, FREEDOM + count)
+    scale = (FREEDOM + _squared_length(y, count)) / chi_square(rng, FREEDOM + count)
     contraction, spread = math.sqrt(1.0 - size * size), size * math.sqrt(scale)
     for i in range(count):
         moved = contraction * y[i] + spread * normal(rng)
         jump += min((moved - y[i]) ** 2, LONGEST_JUMP) / count
         y[i] = moved
     return before - log_t(y, count), jump
+
+
+class Travel(Struct):
+    """How far a move takes each whitened shared coordinate."""
+
+    tries: float
+    squares: Floats  # the sum of expected squared jumps
+    start: Floats  # scratch
+    saved = ("tries", "squares")
+
+    def __init__(self, size: int) -> None:
+        super().__init__(squares=np.zeros(size), start=np.zeros(size))
+
+    @property
+    def least(self) -> float:
+        """The least mean squared jump, as if one more try had had a unit jump."""
+        return float((self.squares.min() + 1) / (self.tries + 1)) if len(self.squares) else 1.0
+
+
+@helper
+def note_travel(travel: Travel, end: Floats, probability: float) -> None:
+    """Record a try from `Travel.start`."""
+    travel.tries += 1.0
+    for i in range(len(end) if probability > 0.0 else 0):
+        travel.squares[i] += probability * min((end[i] - travel.start[i]) ** 2, LONGEST_JUMP)

@@ -1,29 +1,41 @@
 """Moves of the shared coordinates that need no gradient, and are accepted on all units' estimates.
 
 A Crank-Nicolson step stays in its mode, and a *jump* goes to the like place in another. In both the
-effects are held in their whitened coordinates, so they follow the shared ones.
+effects are held in their whitened coordinates, so they follow the shared ones. Far out in a tail
+the sites can be wrong enough to hold a chain, so some steps first improve them by Newton's method
+(the one-block update of Knorr-Held and Rue, 2002).
 """
 
 import math
 
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.estimator import Estimator, estimate
+from pymc_sdemem.moves.groups import place, standardise
+from pymc_sdemem.moves.laplace import Laplace, fit_effects
 from pymc_sdemem.moves.modes import (
+    DRAW,
+    KEEP,
     Modes,
     Whitened,
-    locate,
+    choose_modes,
     log_volume,
-    nearest_map,
     unwhiten,
     whiten,
 )
 from pymc_sdemem.moves.noise import Correlation, propose_noise
-from pymc_sdemem.moves.proposals import ONE_AXIS, StepSizes, choose_size, note_try, perturb
+from pymc_sdemem.moves.proposals import (
+    ONE_AXIS,
+    StepSizes,
+    Travel,
+    choose_size,
+    note_travel,
+    note_try,
+    perturb,
+)
 from pymc_sdemem.moves.random import Stream, uniform
 from pymc_sdemem.moves.state import State, copy_state, total_logp
 from pymc_sdemem.moves.tallies import Acceptance, acceptance_probability
-from pymc_sdemem.moves.transport import MAIN
-from pymc_sdemem.native.routines import routine
+from pymc_sdemem.native.routines import copy_into, routine
 from pymc_sdemem.native.structs import Struct
 
 #: What becomes of the effects: they follow, take a step as well, or have been integrated out.
@@ -33,8 +45,10 @@ FOLLOW, STEP, INTEGRATED = range(3)
 class SharedMove(Struct):
     """The settings and the scratch of `update_shared`."""
 
-    tries: int  # in a sweep
+    refits: float  # the share of steps that improve the sites by `laplace`
+    travel: Travel
     effects: int
+    laplace: Laplace
     estimator: Estimator
     steps: StepSizes  # of one row
     scope: int  # see `Correlation`
@@ -72,53 +86,62 @@ def _accept(
 
 
 @routine
-def _log_volume(move: SharedMove) -> float:
-    return log_volume(move.point, move.effects != INTEGRATED)
+def _refit(move: SharedMove, state: State, is_proposed: bool) -> None:
+    """Improve the point's fit, and then whiten the state's effects by it, or place them."""
+    point, effects, fit = move.point, move.point.modes.effects, move.point.whitening.fit
+    fit_effects(move.laplace, state, fit)
+    for unit in range(len(point.effects)):
+        if is_proposed:
+            place(effects, fit, unit, point.effects[unit], state.position)
+        else:
+            standardise(effects, fit, unit, state.position, point.effects[unit])
 
 
 @routine
 def step_shared(move: SharedMove, state: State, rng: Stream) -> None:
     """Make one Crank-Nicolson step."""
     point, proposed, choice = move.point, move.proposed, choose_size(move.steps, 0, rng)
+    has_effects, refits = move.effects != INTEGRATED, uniform(rng) < move.refits
     copy_state(proposed, state)
-    locate(point, state)
+    before = choose_modes(point, state, DRAW, has_effects, rng)
     whiten(point, state)
+    copy_into(move.travel.start, point.shared)
+    if refits:
+        _refit(move, state, False)
+    before += log_volume(point, has_effects)
     log_ratio, jump = perturb(point.shared, len(point.shared), choice, rng)
     if move.effects == STEP and (choice != ONE_AXIS or not len(point.shared)):
         for unit, count in enumerate(point.modes.effects.count):
             log_ratio += perturb(point.effects[unit], count, choice, rng)[0]
-    log_ratio -= _log_volume(move)
     unwhiten(point, proposed)
-    log_ratio += _log_volume(move)
-    has_left = nearest_map(point.modes, proposed) != point.number
-    if has_left or (move.effects != INTEGRATED and locate(point, proposed)):
-        log_ratio = -math.inf
+    if refits:
+        _refit(move, proposed, True)
+    log_ratio += log_volume(point, has_effects) - before
+    log_ratio += choose_modes(point, proposed, KEEP, has_effects, rng)
     probability = _accept(move, state, log_ratio, move.estimator.tallies.shared, rng)
     note_try(move.steps, 0, choice, probability * jump)
+    note_travel(move.travel, point.shared, probability)
 
 
 @routine
 def jump_shared(move: SharedMove, state: State, rng: Stream) -> None:
     """Propose another mode, with the same whitened coordinates."""
     point, proposed, count = move.point, move.proposed, len(move.point.modes.maps)
+    has_effects = move.effects != INTEGRATED
     copy_state(proposed, state)
-    point.number = nearest_map(point.modes, state)
-    for unit in range(len(point.effects)):
-        point.whitening.site[unit] = MAIN
+    before = choose_modes(point, state, DRAW, False, rng)
     whiten(point, state)
-    log_ratio = -_log_volume(move)
+    before += log_volume(point, has_effects)
     point.number = (point.number + 1 + int(uniform(rng) * (count - 1))) % count
     unwhiten(point, proposed)
-    log_ratio += _log_volume(move)
-    if nearest_map(point.modes, proposed) != point.number:
-        log_ratio = -math.inf
-    _accept(move, state, log_ratio, move.estimator.tallies.jump, rng)
+    after = log_volume(point, has_effects) + choose_modes(point, proposed, KEEP, False, rng)
+    _accept(move, state, after - before, move.estimator.tallies.jump, rng)
 
 
 @routine
 def update_shared(move: SharedMove, state: State, rng: Stream) -> None:
-    """Take the steps of a sweep, each with a jump if there are several modes."""
-    for _ in range(move.tries):
+    """Take a step, and then a jump if there are several modes."""
+    if len(move.point.shared) or move.effects == STEP:
         step_shared(move, state, rng)
-        if len(move.point.modes.maps) > 1:
-            jump_shared(move, state, rng)
+    if len(move.point.modes.maps) > 1:
+        jump_shared(move, state, rng)

@@ -17,7 +17,7 @@ from pymc_sdemem.filters.resampling import pick
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.estimator import Estimator, estimate
 from pymc_sdemem.moves.groups import place, standardise
-from pymc_sdemem.moves.modes import Modes, fit_sites
+from pymc_sdemem.moves.modes import Modes, fit_sites, nearest_map
 from pymc_sdemem.moves.noise import Correlation, propose_noise
 from pymc_sdemem.moves.proposals import (
     FREEDOM,
@@ -41,7 +41,7 @@ FROM_MIXTURE, FROM_PRIOR = 0.4, 0.2
 class SubjectMove(Struct):
     """The settings and the scratch of `update_subjects`."""
 
-    tries: int  # in a sweep
+    is_needed: bool
     estimator: Estimator
     modes: Modes
     steps: StepSizes
@@ -123,8 +123,11 @@ def _take_step(move: SubjectMove, unit: int, rng: Stream) -> float:
 
 
 @routine
-def step_subjects(move: SubjectMove, state: State, rng: Stream) -> None:
-    """Make one step of each unit, by the sites as they were last fitted."""
+def update_subjects(move: SubjectMove, state: State, rng: Stream) -> None:
+    """Make one step of each unit."""
+    if not move.is_needed:
+        return
+    fit_sites(move.modes, nearest_map(move.modes, state), state)
     proposed, log_ratio, estimator = move.proposed, move.log_ratio, move.estimator
     copy_state(proposed, state)
     for unit, count in enumerate(move.modes.effects.count):
@@ -149,12 +152,3 @@ def step_subjects(move: SubjectMove, state: State, rng: Stream) -> None:
         if move.choice[unit] >= 0:
             note_try(move.steps, unit, move.choice[unit], probability * move.jump[unit])
     copy_units(state, proposed, move.accepted)
-
-
-@routine
-def update_subjects(move: SubjectMove, state: State, rng: Stream) -> None:
-    """Update each unit's effects and noise."""
-    if move.tries:
-        fit_sites(move.modes, state)
-    for _ in range(move.tries):
-        step_subjects(move, state, rng)

@@ -5,11 +5,11 @@ those is replaced by a normal function of the effects, whose mean is linear in t
 and whose scales are log-linear. That of the likelihood is called a *site*. With ``d`` the shared
 parameters' distance from a fixed reference, the log of the product is
 
-    - |D (eta - mu)|^2_P / 2  +  k (s . y  -  |y|^2_S / 2),        y = E eta - origin,
+    - |D (eta - mu)|^2_P / 2  +  s . K^2 y  -  |K y|^2_S / 2,      y = E eta - origin,
 
-where ``mu``, ``s``, ``log k`` and the logs of the diagonal ``D`` and ``E`` are linear in ``d``.
-``D`` follows the spreads of a centred model, ``E`` those of a non-centred one, and ``k`` the
-measurement error. The effects are *whitened* by the product's mean and Cholesky factor. So a subject
+where ``mu``, ``s`` and the logs of the diagonal ``D``, ``E`` and ``K`` are linear in ``d``.
+``D`` follows the spreads of a centred model, ``E`` those of a non-centred one, and ``K`` the
+size of the noise. The effects are *whitened* by the product's mean and Cholesky factor. So a subject
 with few data follows its prior into a funnel, and one with many stays where its data are.
 
 Any such map is a valid change of variables. How well it fits affects only the speed of mixing.
@@ -47,7 +47,7 @@ class Transport(Struct):
     constants: Floats3  # (term, subject, effect): the terms at the reference
     links: Ints2  # each has a place among the terms, and one in the position
     coefficients: Floats
-    gain: Floats  # of ``log k``, for each shared parameter
+    gain: Floats2  # (effect, shared parameter): the slopes of ``log K``, for all subjects
     prior_precision: Floats3
     shares: Floats2  # (site, subject); zero where the subject has no such mode
     origin: Floats3  # (site, subject, effect)
@@ -56,13 +56,14 @@ class Transport(Struct):
     residual_factor: Floats4
     # What the last `whiten_effects` found.
     terms: Floats3  # with the scales no longer logs
-    site_scale: float
+    sharpness: Floats  # ``K``
     mean: Floats2
     root: Floats3  # the lower Cholesky factor of the covariance
     # Scratch.
     term_gradient: Floats3
     flat_terms: Floats  # views
     flat_gradient: Floats
+    sharpness_gradient: Floats
     unmixed: Floats
     matrices: Floats3
     vectors: Floats2
@@ -72,6 +73,7 @@ class Transport(Struct):
         subjects, width = self.effects.index.shape
         self.terms, self.term_gradient = np.zeros((2, *self.constants.shape))
         self.flat_terms, self.flat_gradient = self.terms.ravel(), self.term_gradient.ravel()
+        self.sharpness, self.sharpness_gradient = np.zeros((2, width))
         self.unmixed = np.zeros(len(self.shared))
         self.mean, self.root = np.zeros((subjects, width)), np.zeros((subjects, width, width))
         self.matrices, self.vectors = np.zeros((2, width, width)), np.zeros((6, width))
@@ -85,12 +87,14 @@ def _follow_shared(transport: Transport, state: State) -> None:
     for link in range(len(links)):
         at = links[link, 1]
         terms[links[link, 0]] += coefficients[link] * (position[at] - reference[at])
-    size, gain = transport.mean.size, 0.0
+    size = transport.mean.size
     for i in range(PRIOR_SCALE * size, SLOPES * size):
         terms[i] = math.exp(max(-WIDEST, min(terms[i], WIDEST))) if terms[i] else 1.0
-    for i, at in enumerate(transport.shared):
-        gain += transport.gain[i] * (position[at] - reference[at])
-    transport.site_scale = math.exp(max(-WIDEST, min(gain, WIDEST)))
+    for j in range(len(transport.gain)):
+        total = 0.0
+        for i, at in enumerate(transport.shared):
+            total += transport.gain[j, i] * (position[at] - reference[at])
+        transport.sharpness[j] = math.exp(max(-WIDEST, min(total, WIDEST)))
 
 
 @helper
@@ -126,7 +130,7 @@ class Whitening(Struct):
 def whiten_effects(transport: Transport, state: State, whitening: Whitening) -> None:
     """Find each subject's map at the state's shared parameters."""
     _follow_shared(transport, state)
-    terms, counts, gain = transport.terms, transport.effects.count, transport.site_scale
+    terms, counts, sharp = transport.terms, transport.effects.count, transport.sharpness
     matrix, pull, half = transport.matrices[0], transport.vectors[0], transport.vectors[1]
     centre, factor, mean = whitening.fit.centre, whitening.fit.factor, transport.mean
     for m in range(len(counts)):
@@ -134,12 +138,13 @@ def whiten_effects(transport: Transport, state: State, whitening: Whitening) -> 
         prior, own = transport.prior_precision[m], transport.precision[site, m]
         origin, d, e = transport.origin[site, m], terms[PRIOR_SCALE, m], terms[SITE_SCALE, m]
         for i in range(count):
-            by_prior, by_site = 0.0, terms[SLOPES + site, m, i]
+            by_prior, by_site = 0.0, sharp[i] * terms[SLOPES + site, m, i]
             for j in range(count):
                 by_prior += prior[i, j] * d[j] * (terms[MEAN, m, j] - origin[j])
-                by_site -= own[i, j] * (e[j] - 1.0) * origin[j]
-                matrix[i, j] = d[i] * prior[i, j] * d[j] + gain * e[i] * own[i, j] * e[j]
-            pull[i] = d[i] * by_prior + gain * e[i] * by_site
+                entry = own[i, j] * sharp[j]
+                by_site -= entry * (e[j] - 1.0) * origin[j]
+                matrix[i, j] = d[i] * prior[i, j] * d[j] + sharp[i] * e[i] * entry * e[j]
+            pull[i] = d[i] * by_prior + sharp[i] * e[i] * by_site
         _invert_factor(matrix, root, count)
         for i in range(count):
             total = 0.0
@@ -200,29 +205,30 @@ def _pull_back_root(transport: Transport, m: int, state: State, gradient: np.nda
 
 
 @helper
-def _pull_back_terms(transport: Transport, m: int, site: int) -> float:
-    """Go on to a subject's terms, and return the gradient in ``log k``."""
-    terms, found, gain = transport.terms, transport.term_gradient, transport.site_scale
+def _pull_back_terms(transport: Transport, m: int, site: int) -> None:
+    """Go on to a subject's terms, and add its part of the gradient in ``log K``."""
+    terms, found, sharp = transport.terms, transport.term_gradient, transport.sharpness
     prior, own = transport.prior_precision[m], transport.precision[site, m]
     d, e, mean = terms[PRIOR_SCALE, m], terms[SITE_SCALE, m], transport.mean[m]
-    by_precision, v, of_gain = transport.matrices[0], transport.vectors[0], 0.0
+    by_precision, v = transport.matrices[0], transport.vectors[0]
     count, origin = transport.effects.count[m], transport.origin[site, m]
     for i in range(count):
         prior_v, prior_pull, prior_bend, site_v, site_bend = 0.0, 0.0, 0.0, 0.0, 0.0
-        site_pull = terms[SLOPES + site, m, i]
+        site_pull = slope = sharp[i] * terms[SLOPES + site, m, i]
         for j in range(count):
-            by_prior, by_site = prior[i, j] * d[j], own[i, j] * e[j]
-            prior_v, site_v = prior_v + by_prior * v[j], site_v + by_site * v[j]
+            by_prior, entry = prior[i, j] * d[j], own[i, j] * sharp[j]
+            prior_v, site_v = prior_v + by_prior * v[j], site_v + entry * e[j] * v[j]
             prior_pull += by_prior * (terms[MEAN, m, j] - mean[j])
-            site_pull += own[i, j] * origin[j] - by_site * mean[j]
+            site_pull += entry * (origin[j] - e[j] * mean[j])
             prior_bend += by_precision[i, j] * by_prior
-            site_bend += by_precision[i, j] * by_site
-        away = terms[MEAN, m, i] - mean[i]
-        found[MEAN, m, i], found[SLOPES + site, m, i] = d[i] * prior_v, gain * e[i] * v[i]
+            site_bend += by_precision[i, j] * entry * e[j]
+        away, scale = terms[MEAN, m, i] - mean[i], sharp[i] * e[i]
+        found[MEAN, m, i], found[SLOPES + site, m, i] = d[i] * prior_v, sharp[i] * scale * v[i]
         found[PRIOR_SCALE, m, i] = d[i] * (v[i] * prior_pull + away * prior_v + prior_bend)
-        found[SITE_SCALE, m, i] = gain * e[i] * (v[i] * site_pull - mean[i] * site_v + site_bend)
-        of_gain += gain * e[i] * (v[i] * site_pull + 0.5 * site_bend)
-    return of_gain
+        found[SITE_SCALE, m, i] = both = scale * (v[i] * site_pull - mean[i] * site_v + site_bend)
+        transport.sharpness_gradient[i] += (
+            both + scale * v[i] * slope + sharp[i] * origin[i] * site_v
+        )
 
 
 @routine
@@ -233,7 +239,13 @@ def pull_back(transport: Transport, state: State, whitening: Whitening, force: F
     shared coordinates are left to the caller.
     """
     gradient, index, counts = force.gradient, transport.effects.index, transport.effects.count
-    found, factor, of_gain = transport.flat_gradient, whitening.fit.factor, 0.0
+    found, factor, of_gain = (
+        transport.flat_gradient,
+        whitening.fit.factor,
+        transport.sharpness_gradient,
+    )
+    for i in range(len(of_gain)):
+        of_gain[i] = 0.0
     for i in range(len(found)):
         found[i] = 0.0
     for m in range(len(counts)):
@@ -243,7 +255,7 @@ def pull_back(transport: Transport, state: State, whitening: Whitening, force: F
                 total += factor[m, i, j] * gradient[index[m, i]]
             force.effects[m, j] = total
         _pull_back_root(transport, m, state, gradient)
-        of_gain += _pull_back_terms(transport, m, whitening.site[m])
+        _pull_back_terms(transport, m, whitening.site[m])
     links, coefficients, factor_of_shared = (
         transport.links,
         transport.coefficients,
@@ -252,7 +264,9 @@ def pull_back(transport: Transport, state: State, whitening: Whitening, force: F
     for link in range(len(links)):
         gradient[links[link, 1]] += coefficients[link] * found[links[link, 0]]
     for i, at in enumerate(transport.shared):
-        slope, first = gradient[at] + of_gain * transport.gain[i], _first_column(transport, i)
+        slope, first = gradient[at], _first_column(transport, i)
+        for j in range(len(of_gain)):
+            slope += of_gain[j] * transport.gain[j, i]
         force.shared[i] = 0.0
         for j in range(first, i + 1):
             force.shared[j] += factor_of_shared[i, j - first] * slope

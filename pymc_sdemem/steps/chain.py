@@ -108,10 +108,11 @@ class RunningChain:
     def _statistics(self) -> dict[str, Any]:
         sampler, warning, self._warning = self.warm_up.sampler, self._warning, None
         tallies, plan, search = sampler.runtime.tallies, sampler.plan, self.warm_up.search
-        shared = tallies.trajectory if sampler.has_trajectories else tallies.shared
+        shared = tallies.trajectory, tallies.shared
+        tries = sum(each.tries for each in shared)
         return {
             "subject_accept": tallies.subject.mean,
-            "shared_accept": shared.mean,
+            "shared_accept": sum(each.total for each in shared) / tries if tries else np.nan,
             "acceptance_rate": tallies.trajectory.mean,
             "step_accept": tallies.shared.mean,
             "jump_accept": tallies.jump.mean,

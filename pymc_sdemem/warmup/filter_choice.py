@@ -178,7 +178,7 @@ class FilterChoice:
         return bool(np.mean(measure_variances(sampler, alone, self.positions)) > POOR_GUIDE)
 
     def _log_work(self, plan: Plan) -> float:
-        return float(np.log(self.sampler.count_sweep(plan).work))
+        return float(np.log(self.sampler.count_sweep(plan, self.sampler.tries.trajectories).work))
 
     def _fits(self, plan: Plan) -> bool:
         try:

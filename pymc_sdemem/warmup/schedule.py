@@ -25,9 +25,9 @@ from pymc_sdemem.warmup.windows import Window
 #: independent one. Each has an entry for warm-up, and one for the draws.
 USUAL_WORK = 600 * MICROSECOND, 2000 * MICROSECOND
 MOST_WORK = 15_000 * MICROSECOND, 100_000 * MICROSECOND
-LEAST_SHARE = 0.15, 0.4
+LEAST_SHARE = 0.2, 0.5
 #: Once warm-up has had so many independent draws, it leaves out so many iterations after each.
-ENOUGH_DRAWS, REST = 120, 7
+ENOUGH_DRAWS, REST = 150, 7
 #: The filter is chosen again after these windows.
 REPLANNED = 1, 3
 #: No window ends within this share of warm-up's iterations of its end, where that is known.
@@ -133,7 +133,7 @@ class WarmUp:
         work, self.rest = sampler.tries.work, 0
         wanted = USUAL_WORK[is_frozen] / work
         if span := self.history.slowest()[0]:
-            wanted = max(min(span, wanted), LEAST_SHARE[is_frozen] * span)
+            wanted = max(min(1.2 * span, wanted), LEAST_SHARE[is_frozen] * span)
             # Another step would learn from the iterations that are left out.
             has_enough = self.history.sweeps.sum() >= ENOUGH_DRAWS * span
             self.rest = REST * bool(has_enough and sampler.target.owned.all())

@@ -6,7 +6,8 @@ from pymc_sdemem.algorithms.base import Sampler
 from pymc_sdemem.approximate.maps import MEMORY, adapt
 from pymc_sdemem.moves.state import State
 
-FIRST_LENGTH = 25  # sweeps
+#: The sweeps of the first window. One without a trajectory counts as the share of one.
+FIRST_LENGTH, SHARE_OF_A_SWEEP = 25, 0.3
 #: A window keeps as many positions as hold this many coordinates, within these limits.
 KEPT_COORDINATES, LEAST_KEPT, MOST_KEPT = 500_000, 25, 200
 
@@ -17,7 +18,7 @@ class Window:
     saved = ("number", "done", "count", "positions", "gradients", "bends")
 
     def __init__(self, sampler: Sampler) -> None:
-        size, self.number, self.done, self.count = len(sampler.target.owned), 0, 0, 0
+        size, self.number, self.done, self.count = len(sampler.target.owned), 0, 0.0, 0
         kept = np.clip(KEPT_COORDINATES // size, LEAST_KEPT, MOST_KEPT)
         self.positions, self.gradients = np.zeros((2, kept, size))
         #: For each record, the sum of its weight's mean squared gradient in the normals.
@@ -30,7 +31,7 @@ class Window:
 
     def note(self, sampler: Sampler, sweeps: int) -> None:
         """Take note of the chain's state after so many more sweeps."""
-        self.done += sweeps
+        self.done += sweeps * max(sampler.tries.trajectories, SHARE_OF_A_SWEEP)
         if self.count < len(self.positions) * min(self.done / self.length, 1.0):
             self.positions[self.count] = sampler.state.position
             self.gradients[self.count] = sampler.gradient_here()
@@ -49,6 +50,8 @@ class Window:
             pace[:], bend[:] = (1 + bend / self.count) ** -0.5, 0.0
         sampler.subject_steps.adapt()
         sampler.shared_steps.adapt()
+        for travel in sampler.travels:  # The next maps are better, so the past counts for less.
+            travel.tries, travel.squares[:] = travel.tries / 2, travel.squares / 2
         sampler.adopt(sampler.state.position.copy())
-        self.number, self.done, self.count = self.number + 1, 0, 0
+        self.number, self.done, self.count = self.number + 1, 0.0, 0
         return positions
