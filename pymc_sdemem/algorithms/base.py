@@ -70,6 +70,8 @@ class Sweep(NamedTuple):
     refits: float
     hyper: int
     work: float
+    #: The subject and shared moves, which are repeated to match the work of renewing the paths.
+    rounds: int = 1
 
 
 class Runtime:
@@ -252,7 +254,8 @@ class Sampler(ABC):
         steps = self.moves_subjects(plan) + (len(self.modes.shared) > 0)
         hyper = min(len(self.hyperparameters), 1 + int(estimate / prior_work(target)))
         work = (steps + (len(self.modes.maps) > 1)) * estimate + hyper * prior_work(target)
-        work += self.path_work(plan)
+        rounds = max(1, round(self.path_work(plan) / work)) if plan.is_conditional else 1
+        work = rounds * work + self.path_work(plan)
         if not self.has_trajectories:
             return Sweep(0.0, 0.0, hyper, work)
         gradient = gradient_work(target, effects, *self.gradient_filters(plan)) + 3 * map_work(
@@ -261,13 +264,15 @@ class Sampler(ABC):
         leapfrogs = mean_leapfrogs(self.step_size)
         trajectory, (stepped, followed) = (leapfrogs + 1) * gradient + estimate, self.travels
         favour = np.clip(
-            followed.least / trajectory / (stepped.least / work), 1 / MOST_FAVOUR, MOST_FAVOUR
+            followed.least / trajectory / (rounds * stepped.least / work),
+            1 / MOST_FAVOUR,
+            MOST_FAVOUR,
         )
         rate = rate or min(1.0, float(favour * work / trajectory))
         # Steps beyond the two that a normal posterior takes are a sign of sites that fit poorly.
-        spare, refit = rate * max(leapfrogs - 2, 0.0) * gradient / 2, self.refit_work(plan)
+        spare, refit = rate * max(leapfrogs - 2, 0.0) * gradient / 2, rounds * self.refit_work(plan)
         refits = min(1.0, spare / refit) if refit and len(self.modes.shared) else 0.0
-        return Sweep(rate, refits, hyper, float(work + rate * trajectory + refits * refit))
+        return Sweep(rate, refits, hyper, float(work + rate * trajectory + refits * refit), rounds)
 
     # Putting a plan into effect.
 

@@ -35,6 +35,7 @@ class CWPMMoves(Struct):
     """The moves of `cwpm_sweep`."""
 
     renew_noise: int  # the address of that routine, if the plan is conditional
+    rounds: int
     paths: PathMove
     subjects: SubjectMove
     shared: SharedMove
@@ -47,9 +48,10 @@ def cwpm_sweep(moves: CWPMMoves, state: State, rng: Stream) -> None:
     """Make one iteration of Algorithm 8."""
     if moves.renew_noise:
         call(moves.renew_noise, (moves.paths, state, rng))
-    update_subjects(moves.subjects, state, rng)  # eta_m and u_m, for each m
-    update_shared(moves.shared, state, rng)  # theta, which eta follows
-    update_hyperparameters(moves.hyper, state, rng)  # phi_eta
+    for _ in range(moves.rounds):
+        update_subjects(moves.subjects, state, rng)  # eta_m and u_m, for each m
+        update_shared(moves.shared, state, rng)  # theta, which eta follows
+        update_hyperparameters(moves.hyper, state, rng)  # phi_eta
     if uniform(rng) < moves.trajectory.rate:
         follow_trajectory(moves.trajectory, state, rng)  # all of those, by gradients
 
@@ -87,6 +89,7 @@ class ComponentSampler(Sampler):
     def use_tries(self, sweep: Sweep) -> None:
         """Tell the further moves too."""
         super().use_tries(sweep)
+        self._moves.rounds = sweep.rounds
         self._moves.hyper.tries, self._moves.trajectory.rate = sweep.hyper, sweep.trajectories
 
 

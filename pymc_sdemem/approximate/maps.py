@@ -97,7 +97,7 @@ def first_fit(
             positions.T[effects.index[used]] = (origin[site - MAIN][..., None] + steps)[used]
         draws = positions, np.array(list(map(probe.slopes, positions)))
         for _ in range(2):
-            regress_site(fit, site, effects, draws, np.ones((len(used), count), bool), 0.01)
+            regress_site(fit, site, effects, draws, np.ones((len(used), count), bool), 1e-3)
     return fit
 
 

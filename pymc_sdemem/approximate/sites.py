@@ -41,7 +41,8 @@ def regress_site(
 ) -> None:
     """Improve a site by positions and their gradients. `is_own` marks them by subject and draw.
 
-    The old site counts as `penalty` draws.
+    The old site counts as `penalty` draws. If that is less than one, it is too poor to tell which
+    gradients are wild.
     """
     positions, gradients = draws
     used, counted = effects.entries[..., None], is_own[:, None]
@@ -50,7 +51,7 @@ def regress_site(
     from_mean = (eta - fit["prior_mean"][..., None] - fit["mean_slopes"] @ distances) * used
     observed = (gradients.T[effects.index] + d * (fit["prior_precision"] @ (d * from_mean))) / e
     y, precision = (e * eta - fit["origin"][site][..., None]) * used, fit["precision"][site]
-    sharp = _scale(fit["gain"], distances)
+    sharp, wildest = _scale(fit["gain"], distances), WILDEST if penalty >= 1 else 1e100
 
     # In whitened coordinates, one penalty and one limit suit every model.
     root = np.linalg.cholesky(fit["prior_precision"] + precision)
@@ -65,7 +66,7 @@ def regress_site(
 
     def residuals() -> np.ndarray:
         found = np.nan_to_num(inverse @ (observed / sharp**2 * used) - predicted())
-        return np.clip(found, -WILDEST, WILDEST) * counted
+        return np.clip(found, -wildest, wildest) * counted
 
     white, left, before = root.mT @ y * counted, residuals(), inverse @ precision @ inverse.mT
     change = _ridge(np.concatenate([white, shared], 1), left, penalty)[..., : effects.width]

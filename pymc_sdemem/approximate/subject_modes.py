@@ -1,4 +1,4 @@
-"""Looking for further modes of each subject's effects, by Newton's method from draws of the prior."""
+"""Further modes of each subject's effects, found by Newton's method from draws of the prior."""
 
 from typing import NamedTuple
 

@@ -1,9 +1,10 @@
 """The Hamiltonian move, of the shared parameters and all effects in their whitened coordinates.
 
 A kick changes the momentum by a function of the position, and a drift does the reverse. So a
-trajectory is reversible and keeps volume whatever that function is. The particle estimate judges its
-end, and the chain is exact even where the gradient is only a surrogate's. With the exact gradient of
-one guided particle, that particle's noise moves too (Osmundsen, Kleppe and Liesenfeld, 2021).
+trajectory is reversible and keeps volume whatever that function is. The particle estimate judges
+its end, and the chain is exact even where the gradient is only a surrogate's. With the exact
+gradient of one guided particle, that particle's noise moves too (Osmundsen, Kleppe and Liesenfeld,
+2021).
 
 For a step ``h``, half a kick is ``tan(h / 2)`` times the force and a drift is ``sin(h)`` times the
 momentum. Three such shears make a rotation, so in a standard normal a trajectory is exact. Only the

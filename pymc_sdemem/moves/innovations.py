@@ -1,7 +1,7 @@
 """The part of a Hamiltonian trajectory that moves one guided particle's normals.
 
-Were the guide exact, they would be standard normal in the posterior too. Where it is not, the weight
-bends that density, and the record's normals move at a slower *pace* than the rest.
+Were the guide exact, they would be standard normal in the posterior too. Where it is not, the
+weight bends that density, and the record's normals move at a slower *pace* than the rest.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """A rising function that gives a standard normal an exponential tail on either side, or on both.
 
 The log of a spread that may be near zero has such a tail, and a wall on its other side. No one step
-size suits both, unless they are evened out. A *shape* holds ``(scale, offset, slope, left, right)``,
+size suits both, unless they are evened out. A *shape* is ``(scale, offset, slope, left, right)``,
 and with ``x = scale * t`` the function is
 
     offset + slope * x - left * R(-x) + right * R(x),

@@ -9,8 +9,8 @@ parameters' distance from a fixed reference, the log of the product is
 
 where ``mu``, ``s`` and the logs of the diagonal ``D``, ``E`` and ``K`` are linear in ``d``.
 ``D`` follows the spreads of a centred model, ``E`` those of a non-centred one, and ``K`` the
-size of the noise. The effects are *whitened* by the product's mean and Cholesky factor. So a subject
-with few data follows its prior into a funnel, and one with many stays where its data are.
+size of the noise. The effects are *whitened* by the product's mean and Cholesky factor. So a
+subject with few data follows its prior into a funnel, and one with many stays by its data.
 
 Any such map is a valid change of variables. How well it fits affects only the speed of mixing.
 """

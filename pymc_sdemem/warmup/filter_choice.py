@@ -118,7 +118,8 @@ class FilterChoice:
             variance += WILDEST * np.any(abs(errors) >= WILDEST)
             slowing = min(np.log1p(variance**0.5 + variance + variance**2 / 4), NO_GRADIENT)
             other = plan._replace(surrogate=name)
-            found.append((self._log_work(other) + slowing, name != "kalman", other))
+            doubt = LEAST_GAIN * (name != "kalman")  # A few positions do not show where it fails.
+            found.append((self._log_work(other) + slowing + doubt, name != "kalman", other))
         if plan.is_conditional and plan.proposal == "guided":
             other = plan._replace(surrogate="kalman", has_exact_gradient=True)
             found.append((self._log_work(other) + LEAST_GAIN, True, other))

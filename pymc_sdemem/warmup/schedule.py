@@ -29,7 +29,7 @@ LEAST_SHARE = 0.2, 0.5
 #: Once warm-up has had so many independent draws, it leaves out so many iterations after each.
 ENOUGH_DRAWS, REST = 150, 7
 #: The filter is chosen again after these windows.
-REPLANNED = 1, 3
+REPLANNED = 1, 3, 4
 #: No window ends within this share of warm-up's iterations of its end, where that is known.
 LAST_SHARE = 0.15
 

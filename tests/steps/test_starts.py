@@ -8,9 +8,9 @@ from scipy import stats
 import pymc_sdemem as sd
 from examples.tumour_growth import TRUTH, build_model, simulate_study
 from pymc_sdemem.algorithms.base import Runtime
-from pymc_sdemem.warmup import search
+from pymc_sdemem.approximate import search
+from pymc_sdemem.approximate.search import Search
 from pymc_sdemem.warmup.schedule import WarmUp
-from pymc_sdemem.warmup.search import Search
 from tests.models import QUIET, STEPS, fit, posterior_of, toy_model
 from tests.steps.test_interface import small_model
 
@@ -22,8 +22,8 @@ def starts(monkeypatch):
     """The points from which searches begin in this process."""
     found, next_start = [], Search._next_start
 
-    def recording(self, sampler, probe):
-        target, start = sampler.target, next_start(self, sampler, probe)
+    def recording(self, probe, *others):
+        target, start = probe.target, next_start(self, probe, *others)
         if not self.starts:
             found.append(
                 dict(zip(target.labels, np.split(start, target.bounds[1:-1]), strict=True))
@@ -155,5 +155,9 @@ def test_the_bounds_of_the_search_grow_with_the_work_of_a_gradient(monkeypatch):
     warm_up = WarmUp(sampler := step.algorithm(step._target, step._options, Runtime()))
     warm_up.begin(step._target.start)
     warm_up.iterate()
-    found = np.exp(warm_up.search.mode[sampler.target.bounds[sampler.target.labels.index("gamma")]])
+    found = np.exp(
+        warm_up.search.modes[0]["centre"][
+            sampler.target.bounds[sampler.target.labels.index("gamma")]
+        ]
+    )
     assert found == pytest.approx(TRUTH["gamma"], rel=0.2)
