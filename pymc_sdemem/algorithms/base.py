@@ -41,6 +41,8 @@ from pymc_sdemem.native.threads import make_thread_pool
 #: Trajectories and the other moves share the work as they travel for it, but neither gets more
 #: than so many times the other's.
 MOST_FAVOUR = 3.0
+#: A sweep with no trajectory has a further shared step for every so many shared coordinates.
+COORDINATES_A_STEP = 3
 #: A fit of the effects by Newton's method has at most so many steps, and is counted as so many.
 NEWTON_STEPS, USUAL_STEPS = 10, 3
 
@@ -70,7 +72,7 @@ class Sweep(NamedTuple):
     refits: float
     hyper: int
     work: float
-    #: The subject and shared moves, which are repeated to match the work of renewing the paths.
+    #: The steps without a gradient. They are repeated to match the work of renewing the paths.
     rounds: int = 1
 
 
@@ -257,7 +259,8 @@ class Sampler(ABC):
         rounds = max(1, round(self.path_work(plan) / work)) if plan.is_conditional else 1
         work = rounds * work + self.path_work(plan)
         if not self.has_trajectories:
-            return Sweep(0.0, 0.0, hyper, work)
+            rounds = 1 + len(self.modes.shared) // COORDINATES_A_STEP
+            return Sweep(0.0, 0.0, hyper, work + (rounds - 1) * estimate, rounds)
         gradient = gradient_work(target, effects, *self.gradient_filters(plan)) + 3 * map_work(
             effects
         )
@@ -378,7 +381,9 @@ class Sampler(ABC):
         """
         if not self.plan.is_conditional:
             return float(self.state.loglik.sum())
-        self._plain = self._plain or self.make_trial_estimator(self.plan)
+        self._plain = self._plain or Estimator(
+            self.target, self.plan.settings(), self.runtime.pool, Tallies()
+        )
         state = self.shared_move.proposed
         copy_state(state, self.state)
         estimate_afresh(self._plain, state, self.runtime.rng)

@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.algorithms.base import NEWTON_STEPS, USUAL_STEPS, Plan, Sampler
+from pymc_sdemem.algorithms.base import NEWTON_STEPS, USUAL_STEPS, Plan, Sampler, Sweep
 from pymc_sdemem.algorithms.options import CORRELATIONS, Options, choice, count, is_auto
 from pymc_sdemem.filters.layout import KALMAN
 from pymc_sdemem.filters.problem import Settings
@@ -48,6 +48,7 @@ IMPORTANCE = {"prior": ("none", 2), "laplace-ode": ("ode", 3), "laplace-mdb": ("
 class IAPMMoves(Struct):
     """The moves of `iapm_sweep`. Their estimator is Algorithm 7, which also draws ``k``."""
 
+    rounds: int
     subjects: SubjectMove
     shared: SharedMove
 
@@ -56,7 +57,8 @@ class IAPMMoves(Struct):
 def iapm_sweep(moves: IAPMMoves, state: State, rng: Stream) -> None:
     """Make one iteration of Algorithm 6, after refreshing what a correlated scheme holds in it."""
     update_subjects(moves.subjects, state, rng)  # v_m and u_m, and any effects that are kept
-    update_shared(moves.shared, state, rng)  # theta
+    for _ in range(moves.rounds):
+        update_shared(moves.shared, state, rng)  # theta
 
 
 @dataclass(frozen=True)
@@ -212,6 +214,11 @@ class IAPMSampler(Sampler):
     def make_moves(self) -> IAPMMoves:
         """Make the moves of `iapm_sweep`."""
         return IAPMMoves(subjects=self.subject_move, shared=self.shared_move)
+
+    def use_tries(self, sweep: Sweep) -> None:
+        """Tell the sweep its shared steps."""
+        super().use_tries(sweep)
+        self.moves.rounds = sweep.rounds
 
     def recompute_density(self) -> None:
         """Hold the chosen draws at the position's effects, and rebuild the others around them."""

@@ -135,7 +135,10 @@ class Climb:
         size, metric = len(self.centre), self.metric
         sides = (1, -1) if self._offset.any() else (1,)
         pair = np.array([self.centre + side * self._offset for side in sides])
-        z, y = adopt(metric, measure(self.probe, metric, pair))
+        for _ in range(MOST_CUTS):  # Scales that are far too wide would add to the height.
+            z, y = adopt(metric, curvature := measure(self.probe, metric, pair))
+            if not curvature.is_extreme:
+                break
         if len(sides) == 2 or not metric.effects.width:
             self._advance(metric.step(size, z, None), 0 * self.unit, _total)
         if metric.effects.width:

@@ -23,6 +23,11 @@ class Curvature(NamedTuple):
     own: np.ndarray  # (unit, y, y)
     cross: np.ndarray  # (unit, y, z)
 
+    @property
+    def is_extreme(self) -> bool:
+        """Whether the scales were too wide for one `adopt` to put right."""
+        return any((abs(each) > MOST_CURVATURE).any() for each in (self.shared, self.own))
+
 
 def _axes(metric: Metric, size: int) -> np.ndarray:
     """List the step along each axis of ``z``, and then along each of ``y`` in all units at once."""

@@ -17,7 +17,7 @@ from pymc_sdemem.filters.resampling import exponentiate, pick
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.estimator import Estimator
 from pymc_sdemem.moves.filters import load_params, run_filters
-from pymc_sdemem.moves.groups import place, standardise
+from pymc_sdemem.moves.groups import log_determinant, place, standardise
 from pymc_sdemem.moves.laplace import Laplace, fit_effects
 from pymc_sdemem.moves.modes import Modes, fit_sites, nearest_map
 from pymc_sdemem.moves.prior import evaluate_prior
@@ -85,17 +85,19 @@ def _fit_mixture(sampler: ImportanceSampler, state: State) -> None:
 
 @routine
 def _mixture_density(sampler: ImportanceSampler, unit: int, state: State) -> float:
-    """Return the density of a unit's effects, and leave each site's part of it in `odds`."""
-    modes, y, total = sampler.modes, sampler.y, 0.0
-    for site in range(len(modes.sites)):
-        density = modes.shares[site, unit]
+    """Return the log density of a unit's effects, and leave each site's share of it in `odds`."""
+    modes, y, odds = sampler.modes, sampler.y, sampler.odds
+    for site in range(len(odds)):
+        odds[site], fit, density = -math.inf, modes.sites[site].fit, modes.shares[site, unit]
         if density > 0.0:
-            density /= standardise(modes.effects, modes.sites[site].fit, unit, state.position, y)
+            standardise(modes.effects, fit, unit, state.position, y)
             for i in range(modes.effects.count[unit]):
                 density *= pdf(sampler.tails, y[i])
-        sampler.odds[site] = density
-        total += density
-    return total
+            odds[site] = math.log(density) - log_determinant(modes.effects, fit, unit)
+    top, total = exponentiate(odds, len(odds))
+    for site in range(len(odds)):
+        odds[site] /= total
+    return top + math.log(total)
 
 
 @routine
@@ -123,7 +125,7 @@ def _weigh_draws(sampler: ImportanceSampler, state: State) -> None:
             log_weight[unit, draw] = 0.0
             if group.count[unit]:
                 _draw_effects(sampler, state, unit, draw)
-                log_weight[unit, draw] = -math.log(_mixture_density(sampler, unit, probe))
+                log_weight[unit, draw] = -_mixture_density(sampler, unit, probe)
             for i in range(group.count[unit]):
                 sampler.draws[draw, unit, i] = probe.position[group.index[unit, i]]
         evaluate_prior(sampler.prior, probe)
@@ -163,7 +165,8 @@ def estimate_around_effects(sampler: ImportanceSampler, state: State, rng: Strea
     modes, group, y, odds = sampler.modes, sampler.laplace.group, sampler.y, sampler.odds
     _fit_mixture(sampler, state)
     for unit in range(len(group.count)):
-        site = pick(odds, len(odds), uniform(rng) * _mixture_density(sampler, unit, state))
+        _mixture_density(sampler, unit, state)
+        site = pick(odds, len(odds), uniform(rng))
         standardise(group, modes.sites[site].fit, unit, state.position, y)
         uniforms, chosen = state.uniforms[unit], state.chosen[unit]
         for i in range(group.count[unit]):

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pymc_sdemem.filters.resampling import exponentiate, pick
-from pymc_sdemem.moves.groups import Group, place, standardise
+from pymc_sdemem.moves.groups import Group, log_determinant, place, standardise
 from pymc_sdemem.moves.proposals import log_t
 from pymc_sdemem.moves.random import Stream, uniform
 from pymc_sdemem.moves.skew import skewed
@@ -170,15 +170,12 @@ def unwhiten(point: Whitened, state: State) -> None:
 @routine
 def log_volume(point: Whitened, has_effects: bool) -> float:
     """Return the log determinant of the map that `whiten` or `unwhiten` last used."""
-    transport, factor, volume = point.modes.maps[point.number], point.whitening.fit.factor, 0.0
+    transport, volume = point.modes.maps[point.number], 0.0
     for i in range(len(point.shared)):
         slope = skewed(transport.shapes[i], point.shared[i])[1]
         volume += math.log(slope * transport.factor[i, min(i, transport.factor.shape[1] - 1)])
-    for m in range(len(factor) * has_effects):
-        determinant = 1.0
-        for i in range(transport.effects.count[m]):
-            determinant *= factor[m, i, i]
-        volume += math.log(determinant)
+    for m in range(len(point.effects) * has_effects):
+        volume += log_determinant(transport.effects, point.whitening.fit, m)
     return volume
 
 

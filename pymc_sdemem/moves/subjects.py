@@ -13,10 +13,10 @@ import math
 
 import numpy as np
 
-from pymc_sdemem.filters.resampling import pick
+from pymc_sdemem.filters.resampling import exponentiate, pick
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.estimator import Estimator, estimate
-from pymc_sdemem.moves.groups import place, standardise
+from pymc_sdemem.moves.groups import log_determinant, place, standardise
 from pymc_sdemem.moves.modes import Modes, fit_sites, nearest_map
 from pymc_sdemem.moves.noise import Correlation, propose_noise
 from pymc_sdemem.moves.proposals import (
@@ -74,16 +74,20 @@ class SubjectMove(Struct):
 
 @routine
 def _mixture_density(move: SubjectMove, unit: int) -> float:
-    """Return the density at the proposed effects, and leave each site's part of it in `odds`."""
-    modes, position, total = move.modes, move.proposed.position, 0.0
-    for site in range(len(modes.sites)):
-        density = modes.shares[site, unit]
-        if density > 0.0:
-            density /= standardise(modes.effects, modes.sites[site].fit, unit, position, move.y)
-            density *= math.exp(log_t(move.y, modes.effects.count[unit]))
-        move.odds[site] = density
-        total += density
-    return total
+    """Return the log density at the proposed effects, and leave each site's share in `odds`."""
+    modes, position, odds = move.modes, move.proposed.position, move.odds
+    for site in range(len(odds)):
+        odds[site], fit = -math.inf, modes.sites[site].fit
+        if modes.shares[site, unit] > 0.0:
+            standardise(modes.effects, fit, unit, position, move.y)
+            odds[site] = math.log(modes.shares[site, unit]) - log_determinant(
+                modes.effects, fit, unit
+            )
+            odds[site] += log_t(move.y, modes.effects.count[unit])
+    top, total = exponentiate(odds, len(odds))
+    for site in range(len(odds)):
+        odds[site] /= total
+    return top + math.log(total)
 
 
 @routine
@@ -94,7 +98,7 @@ def _draw_from_mixture(move: SubjectMove, unit: int, rng: Stream) -> float:
     for i in range(modes.effects.count[unit]):
         y[i] = scale * normal(rng)
     place(modes.effects, modes.sites[site].fit, unit, y, move.proposed.position)
-    return math.log(before / _mixture_density(move, unit))
+    return before - _mixture_density(move, unit)
 
 
 @routine
@@ -111,15 +115,15 @@ def _draw_from_prior(move: SubjectMove, unit: int, rng: Stream) -> float:
 def _take_step(move: SubjectMove, unit: int, rng: Stream) -> float:
     """Step by a site that is drawn for how well it explains the effects."""
     modes, odds, position = move.modes, move.odds, move.proposed.position
-    total = _mixture_density(move, unit)
-    site = pick(odds, len(odds), uniform(rng) * total)
-    fit, chance = modes.sites[site].fit, odds[site] / total
+    _mixture_density(move, unit)
+    site = pick(odds, len(odds), uniform(rng))
+    fit, chance = modes.sites[site].fit, odds[site]
     move.choice[unit] = choose_size(move.steps, unit, rng)
     standardise(modes.effects, fit, unit, position, move.y)
     log_ratio, move.jump[unit] = perturb(move.y, modes.effects.count[unit], move.choice[unit], rng)
     place(modes.effects, fit, unit, move.y, position)
-    total = _mixture_density(move, unit)
-    return log_ratio + math.log(odds[site] / total / chance)
+    _mixture_density(move, unit)
+    return log_ratio + math.log(odds[site] / chance)
 
 
 @routine

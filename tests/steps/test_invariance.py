@@ -109,7 +109,7 @@ def test_one_step_keeps_the_target(name):
             "follow_trajectory",
             "trajectory",
             "KEEP, True, rng) - log_chance",
-            "KEEP, True, rng) * 0",
+            "KEEP, True, rng) * -1 + log_chance",
         ),
         (
             shared,
@@ -122,7 +122,7 @@ def test_one_step_keeps_the_target(name):
             subjects,
             "update_subjects",
             "subjects",
-            " + math.log(odds[site] / total / chance)",
+            " + math.log(odds[site] / chance)",
             " * 0",
         ),
     ],

@@ -127,3 +127,21 @@ def test_a_non_centred_model_with_precise_data_matches_quadrature():
         for power in 1, 2:
             expected = np.average(exact**power, weights=weights)
             assert abs((ours**power).mean() - expected) < MOST_ERRORS * chain_error(ours**power)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_the_units_of_the_data_do_not_matter(unit):
+    def log_spread(unit):
+        def effects():
+            mu, tau = pm.Normal("mu", 0, unit), pm.HalfNormal("tau", unit)
+            return pm.Normal("a", mu, tau, dims="subject"), pm.HalfNormal("noise", unit)
+
+        model = model_of(effects, unit * y, 0.3 * unit)
+        return np.log(posterior_of(fit(model, chains=2))["tau"].values / unit)
+
+    rng = np.random.default_rng(0)
+    y = rng.normal(np.outer(rng.normal(size=SUBJECTS), TIMES), 0.5)
+    scaled, plain = log_spread(unit), log_spread(1.0)
+    error = np.hypot(chain_error(scaled), chain_error(plain))
+    assert error < 0.1 * plain.std()
+    assert abs(scaled.mean() - plain.mean()) < MOST_ERRORS * error
