@@ -115,18 +115,23 @@ def test_loglik_is_unbiased_under_a_conditional_filter():
 
 
 def test_a_path_that_cannot_be_replayed_is_refused():
-    def chaotic(x, r):
-        return r * x * (1 - x) - x, 0.01
+    def lorenz(x, r):
+        return [10 * (x[1] - x[0]), x[0] * (r - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
 
-    rng, x, rows = np.random.default_rng(0), 0.3, []
-    for time in range(150):
-        rows.append(("a", time, rng.normal(x, 0.02)))
-        x = rng.normal(3.7 * x * (1 - x), 0.01)
+    rng, x, rows = np.random.default_rng(0), np.array([1.0, 1.0, 20.0]), []
+    for i in range(400):
+        rows.append(("a", 0.2 * i, *rng.normal(x)))
+        for _ in range(20):
+            x = rng.normal(x + 0.01 * np.array(lorenz(x, 28)), 0.2)
     with pm.Model() as model:
-        panel = panel_of(pd.DataFrame(rows, columns=["subject", "time", "y"]))
-        params = {"r": pm.Normal("r", 3.7, 0.001)}
         sd.SDEMEMLikelihood(
-            "y", sde=chaotic, data=panel, x0=0.3, params=params, sigma=0.02, substeps=1
+            "y",
+            sde=lambda x, r: (lorenz(x, r), [2.0, 2.0, 2.0]),
+            params={"r": pm.Normal("r", 28, 0.001, initval=28.0)},
+            data=sd.Panel(pd.DataFrame(rows, columns=list("itabc")), "i", "t", list("abc")),
+            x0=[1.0, 1.0, 20.0],
+            sigma=1.0,
+            substeps=20,
         )
     with pytest.raises(SamplingError, match=r"subject 'a'.*proposal='guided'"):
-        fit(model, sd.ParticleGibbs(model=model, proposal="euler", particles=50, sweeps=1), 1, 50)
+        fit(model, sd.ParticleGibbs(model=model, proposal="euler", particles=50, sweeps=1), 1, 1)
