@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_sdemem.algorithms.options import Options, read_common_options, read_correlation
 from pymc_sdemem.algorithms.roles import Roles
+from pymc_sdemem.algorithms.sweeps import Sweep, Works, with_trajectories, without_trajectories
 from pymc_sdemem.approximate.metric import Metric
 from pymc_sdemem.approximate.probe import Probe
 from pymc_sdemem.filters.layout import KALMAN
@@ -38,11 +39,6 @@ from pymc_sdemem.moves.work import filter_work, gradient_work, map_work, newton_
 from pymc_sdemem.native.routines import address_of, call, routine
 from pymc_sdemem.native.threads import make_thread_pool
 
-#: Trajectories and the other moves share the work as they travel for it, but neither gets more
-#: than so many times the other's.
-MOST_FAVOUR = 3.0
-#: A sweep with no trajectory has a further shared step for every so many shared coordinates.
-COORDINATES_A_STEP = 3
 #: A fit of the effects by Newton's method has at most so many steps, and is counted as so many.
 NEWTON_STEPS, USUAL_STEPS = 10, 3
 
@@ -63,17 +59,6 @@ class Plan(NamedTuple):
     def settings(self, **others: Any) -> Settings:
         """Describe a filter with this proposal and these particles."""
         return Settings(self.proposal, self.particles, passes=self.passes)._replace(**others)
-
-
-class Sweep(NamedTuple):
-    """How often a sweep has the moves that it need not, and its counted work."""
-
-    trajectories: float
-    refits: float
-    hyper: int
-    work: float
-    #: The steps without a gradient. They are repeated to match the work of renewing the paths.
-    rounds: int = 1
 
 
 class Runtime:
@@ -114,7 +99,7 @@ class Sampler(ABC):
     #: Whether a sweep has a Hamiltonian move.
     has_trajectories = False
     #: What the shared move does with the effects.
-    carrying = FOLLOW
+    effects_role = FOLLOW
 
     # What `configure` builds.
     plan: Plan
@@ -172,16 +157,8 @@ class Sampler(ABC):
 
     def learnt(self) -> dict[str, Any]:
         """Name what warm-up learns, apart from the maps, for saving."""
-        names = (
-            "subject_steps",
-            "shared_steps",
-            "step_size",
-            "hyper_steps",
-            "paces",
-            "travels",
-            "groups",
-        )
-        return {name: getattr(self, name) for name in names}
+        steps = [self.subject_steps, self.shared_steps, self.step_size, *self.hyper_steps]
+        return {"steps": steps, "paces": self.paces, "travels": self.travels, "groups": self.groups}
 
     def place_anchors(self, centre: np.ndarray, spreads: np.ndarray, memory: float = 0.0) -> None:
         """Centre the groups on a position, with spreads of which the old ones keep a share."""
@@ -253,29 +230,25 @@ class Sampler(ABC):
     def count_sweep(self, plan: Plan, rate: float | None = None) -> Sweep:
         """Share a sweep's work among its moves. The `rate` of trajectories may be given."""
         target, effects, estimate = self.target, self.modes.effects, self.estimate_work(plan)
-        steps = self.moves_subjects(plan) + (len(self.modes.shared) > 0)
-        hyper = min(len(self.hyperparameters), 1 + int(estimate / prior_work(target)))
-        work = (steps + (len(self.modes.maps) > 1)) * estimate + hyper * prior_work(target)
-        rounds = max(1, round(self.path_work(plan) / work)) if plan.is_conditional else 1
-        work = rounds * work + self.path_work(plan)
+        shared, prior = len(self.modes.shared), prior_work(target)
+        steps = self.moves_subjects(plan) + (shared > 0) + (len(self.modes.maps) > 1)
+        hyper = min(len(self.hyperparameters), 1 + int(estimate / prior))
+        gradient = gradient_work(target, effects, *self.gradient_filters(plan))
+        works = Works(
+            estimate=estimate,
+            round=steps * estimate + hyper * prior,
+            paths=self.path_work(plan),
+            gradient=gradient + 3 * map_work(effects),
+            refit=self.refit_work(plan) * (shared > 0),
+        )
         if not self.has_trajectories:
-            rounds = 1 + len(self.modes.shared) // COORDINATES_A_STEP
-            return Sweep(0.0, 0.0, hyper, work + (rounds - 1) * estimate, rounds)
-        gradient = gradient_work(target, effects, *self.gradient_filters(plan)) + 3 * map_work(
-            effects
+            return without_trajectories(works, hyper, shared)
+        # Steps are repeated until they match the work of renewing the paths.
+        rounds = max(1, round(works.paths / works.round)) if plan.is_conditional else 1
+        leapfrogs, (stepped, followed) = mean_leapfrogs(self.step_size), self.travels
+        return with_trajectories(
+            works, hyper, rounds, leapfrogs, followed.least / stepped.least, rate
         )
-        leapfrogs = mean_leapfrogs(self.step_size)
-        trajectory, (stepped, followed) = (leapfrogs + 1) * gradient + estimate, self.travels
-        favour = np.clip(
-            followed.least / trajectory / (rounds * stepped.least / work),
-            1 / MOST_FAVOUR,
-            MOST_FAVOUR,
-        )
-        rate = rate or min(1.0, float(favour * work / trajectory))
-        # Steps beyond the two that a normal posterior takes are a sign of sites that fit poorly.
-        spare, refit = rate * max(leapfrogs - 2, 0.0) * gradient / 2, rounds * self.refit_work(plan)
-        refits = min(1.0, spare / refit) if refit and len(self.modes.shared) else 0.0
-        return Sweep(rate, refits, hyper, float(work + rate * trajectory + refits * refit), rounds)
 
     # Putting a plan into effect.
 
@@ -291,13 +264,11 @@ class Sampler(ABC):
             target, estimator, self.subject_modes, self.subject_steps, correlation
         )
         self.shared_move = SharedMove(
-            target, estimator, self.modes, self.shared_steps, correlation, self.carrying
+            target, estimator, self.modes, self.shared_steps, correlation, self.effects_role
         )
-        self.subject_move.is_needed, self.shared_move.travel = (
-            self.moves_subjects(plan),
-            self.travels[0],
-        )
-        if self.carrying != INTEGRATED:
+        self.subject_move.is_needed = self.moves_subjects(plan)
+        self.shared_move.travel = self.travels[0]
+        if self.effects_role != INTEGRATED:
             fit = self.modes.effects, plan.surrogate, NEWTON_STEPS
             self.shared_move.laplace = Laplace(target, *fit, self.runtime.pool)
         self.moves, self.sweep_address = self.make_moves(), address_of(type(self).sweep)

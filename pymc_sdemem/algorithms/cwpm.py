@@ -17,8 +17,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_sdemem.algorithms.base import Sampler, Sweep
+from pymc_sdemem.algorithms.base import Sampler
 from pymc_sdemem.algorithms.options import CORRELATIONS
+from pymc_sdemem.algorithms.sweeps import Sweep
 from pymc_sdemem.moves.hamiltonian import HamiltonianMove, follow_trajectory
 from pymc_sdemem.moves.hyperparameters import HyperMove, update_hyperparameters
 from pymc_sdemem.moves.innovations import Innovations

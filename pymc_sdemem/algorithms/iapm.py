@@ -21,8 +21,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.algorithms.base import NEWTON_STEPS, USUAL_STEPS, Plan, Sampler, Sweep
+from pymc_sdemem.algorithms.base import NEWTON_STEPS, USUAL_STEPS, Plan, Sampler
 from pymc_sdemem.algorithms.options import CORRELATIONS, Options, choice, count, is_auto
+from pymc_sdemem.algorithms.sweeps import Sweep
 from pymc_sdemem.filters.layout import KALMAN
 from pymc_sdemem.filters.problem import Settings
 from pymc_sdemem.filters.sizes import MAX_BYTES
@@ -74,7 +75,7 @@ class IAPMOptions(Options):
 class IAPMSampler(Sampler):
     """A chain of IAPM."""
 
-    name, sweep, carrying = "IAPM", iapm_sweep, INTEGRATED
+    name, sweep, effects_role = "IAPM", iapm_sweep, INTEGRATED
     options: IAPMOptions
 
     @classmethod

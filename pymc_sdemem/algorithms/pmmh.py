@@ -9,8 +9,9 @@ but no use is made of its factors: one proposal changes everything, and is accep
 
 from typing import Any
 
-from pymc_sdemem.algorithms.base import Plan, Sampler, Sweep
+from pymc_sdemem.algorithms.base import Plan, Sampler
 from pymc_sdemem.algorithms.options import Options, is_auto
+from pymc_sdemem.algorithms.sweeps import Sweep
 from pymc_sdemem.moves.random import Stream
 from pymc_sdemem.moves.shared import STEP, SharedMove, update_shared
 from pymc_sdemem.moves.state import State
@@ -26,7 +27,7 @@ def pmmh_sweep(joint: SharedMove, state: State, rng: Stream) -> None:
 class PMMHSampler(Sampler):
     """A chain of PMMH."""
 
-    name, sweep, carrying = "PMMH", pmmh_sweep, STEP
+    name, sweep, effects_role = "PMMH", pmmh_sweep, STEP
 
     @classmethod
     def read_options(cls, correlation: Any = "auto", **others: Any) -> Options:

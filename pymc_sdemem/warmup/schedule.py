@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sdemem.algorithms.base import Plan, Sampler, Sweep, repeat_sweep
+from pymc_sdemem.algorithms.base import Plan, Sampler, repeat_sweep
+from pymc_sdemem.algorithms.sweeps import Sweep
 from pymc_sdemem.approximate.maps import install
 from pymc_sdemem.approximate.search import Search
 from pymc_sdemem.filters.sizes import MICROSECOND
