@@ -12,6 +12,7 @@ from pymc_sdemem.moves.state import State
 from pymc_sdemem.moves.surrogates import surrogate_filters
 from pymc_sdemem.moves.work import gradient_work
 from pymc_sdemem.native.threads import ThreadPool
+from pymc_sdemem.sde.control import MOST_TRIES
 
 #: The work of calling a probe from Python.
 CALL = 20 * MICROSECOND
@@ -26,6 +27,12 @@ class Probe:
         self._filters, self._state = FilterSet(target, settings, pool, problems), State(target)
         settings = settings._replace(has_gradient=True)
         self._gradient = Gradient(target, effects, FilterSet(target, settings, pool, problems))
+        for filter in self._filters.filters:
+            filter.effort = np.zeros(filter.start[-1])
+        self._pieces = sum((each.steps + each.grid.splits).sum() for each in problems)
+        #: How many times their usual work the filters took at the last `density`. Where an SDE is
+        #: stiff, error control cuts its steps into many pieces.
+        self._strain = 1.0
         self.cost, self.work = gradient_work(target, effects, problems, settings), 0.0
 
     def parameters(self, position: np.ndarray) -> np.ndarray:
@@ -38,11 +45,16 @@ class Probe:
         """Return the log density of each unit, and then of the rest."""
         state = self._state
         self.parameters(position)
-        self.work += self.cost / GRADIENT_COST + CALL
+        self.work += CALL
         if state.shared_logp == -np.inf:
             return np.full(len(state.loglik) + 1, -np.inf)
         load_params(self._filters, 0, state)
         run_filters(self._filters)
+        pieces = 0.0
+        for filter in self._filters.filters:
+            pieces, filter.effort[:] = pieces + np.fmin(filter.effort, MOST_TRIES).sum(), 0.0
+        self._strain = max(1.0, pieces / self._pieces)
+        self.work += self._strain * self.cost / GRADIENT_COST
         return np.append(state.unit_logp + self._filters.loglik[0], state.shared_logp)
 
     def loglik(self, position: np.ndarray) -> np.ndarray:
@@ -54,5 +66,5 @@ class Probe:
         """Return the gradient."""
         self._state.position[:] = position
         evaluate_gradient(self._gradient, self._state)
-        self.work += self.cost + CALL
+        self.work += self._strain * self.cost + CALL
         return self._gradient.slopes.copy()

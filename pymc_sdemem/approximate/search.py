@@ -61,7 +61,9 @@ class Search:
         # Long steps could leave the mode that the user's values point to, so they wait a start.
         is_given = not self.starts and not self.free[target.owned].all()
         size = max(1.0, probe.cost / SEARCH_WORK)
-        (climb.polish if is_given else climb.run)(size * (MOST_WORK - self.work))
+        (climb.polish if is_given else climb.run)(
+            size * (SPARE_WORK if self.successes >= ENOUGH else MOST_WORK - self.work)
+        )
         self.starts, self.work = self.starts + 1, self.work + probe.work / size
         if climb.is_alive:
             self._add({"centre": climb.centre, "height": climb.height, "metric": save(metric)})

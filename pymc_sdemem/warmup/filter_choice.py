@@ -204,6 +204,9 @@ class FilterChoice:
                     found.append(other)
         return found
 
+    def _gains(self, plan: Plan, other: Plan) -> bool:
+        return self.cost(plan) < self.cost(other) - LEAST_GAIN / 2
+
     def _descend(self, plan: Plan, ceiling: float) -> Plan:
         # Far from the optimum the measurements are too wild to compare, but more is better.
         while self.slowing(plan) > WILD and (larger := self._neighbours(plan, 2, ceiling)):
@@ -211,6 +214,8 @@ class FilterChoice:
         while True:
             nearby = self._neighbours(plan, 2, min(ceiling, self.cost(plan)))
             nearby += self._neighbours(plan, 0.5, ceiling)
+            # Trials are noisy, and counted work is too low for many particles.
+            nearby = [x for x in nearby if x.particles <= plan.particles or self._gains(x, plan)]
             if (better := min([plan, *nearby], key=self.cost)) == plan:
                 return plan
             plan = better

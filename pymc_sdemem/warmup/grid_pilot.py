@@ -25,7 +25,7 @@ from pymc_sdemem.moves.state import State, total_logp
 from pymc_sdemem.warmup.schedule import WarmUp
 
 #: After its search, the pilot runs for about this much work, but within these numbers of sweeps.
-WORK, LEAST_SWEEPS, MOST_SWEEPS = 1e6 * MICROSECOND, 24, 100
+WORK, LEAST_SWEEPS, MOST_SWEEPS = 1e6 * MICROSECOND, 60, 200
 #: A search has about this many steps in all, but may have at least this many an interval.
 STEPS_IN_ALL, LEAST_STEPS = 16_384, 8
 #: The grid is chosen for this many draws. They are moved this many times as far from their mean,

@@ -27,8 +27,9 @@ from pymc_sdemem.warmup.windows import Window
 USUAL_WORK = 600 * MICROSECOND, 2000 * MICROSECOND
 MOST_WORK = 15_000 * MICROSECOND, 100_000 * MICROSECOND
 LEAST_SHARE = 0.2, 0.5
-#: Once warm-up has had so many independent draws, it leaves out so many iterations after each.
-ENOUGH_DRAWS, REST = 150, 7
+#: Once warm-up has had so many independent draws and this work, it leaves out so many iterations
+#: after each.
+ENOUGH_DRAWS, ENOUGH_WORK, REST = 150, 500_000 * MICROSECOND, 7
 #: The filter is chosen again after these windows.
 REPLANNED = 1, 3, 4
 #: No window ends within this share of warm-up's iterations of its end, where that is known.
@@ -136,7 +137,7 @@ class WarmUp:
         if span := self.history.slowest()[0]:
             wanted = max(min(1.2 * span, wanted), LEAST_SHARE[is_frozen] * span)
             # Another step would learn from the iterations that are left out.
-            has_enough = self.history.sweeps.sum() >= ENOUGH_DRAWS * span
+            has_enough = self.history.sweeps.sum() >= max(ENOUGH_DRAWS * span, ENOUGH_WORK / work)
             self.rest = REST * bool(has_enough and sampler.target.owned.all())
         self.sweeps = max(1, round(min(wanted, MOST_WORK[is_frozen] / work)))
         if sampler.options.sweeps:
