@@ -27,6 +27,9 @@ from pymc_sdemem.warmup.windows import Window
 USUAL_WORK = 600 * MICROSECOND, 2000 * MICROSECOND
 MOST_WORK = 15_000 * MICROSECOND, 100_000 * MICROSECOND
 LEAST_SHARE = 0.2, 0.5
+#: Only trajectories that seldom diverge show that no tail will hold the chain longer than warm-up
+#: has seen. Failing that, a draw's usual sweeps and work are so many times as large.
+RARE_DIVERGENCE, CAUTION = 0.001, 3.0
 #: Once warm-up has had so many independent draws and this work, it leaves out so many iterations
 #: after each.
 ENOUGH_DRAWS, ENOUGH_WORK, REST = 150, 500_000 * MICROSECOND, 7
@@ -50,7 +53,7 @@ class WarmUp:
         self.sweeps = 1  # of an iteration
         self.idle = self.rest = 0  # the iterations to leave out now, and after each
         self.stays = False  # whether the chain goes on from where it was before the search
-        self.has_warned = False
+        self.has_warned, self.divergences = False, 0
         #: What the user should be told, until the caller takes it.
         self.warning: str | None = None
 
@@ -78,8 +81,11 @@ class WarmUp:
         elif self.idle:
             self.idle -= 1
         else:
+            before = sampler.runtime.tallies.divergences
             sampler.run(self.sweeps)
             if self.window:
+                if self.window.number > REPLANNED[0]:  # Until then the maps are rough.
+                    self.divergences += sampler.runtime.tallies.divergences - before
                 self.idle = self.rest
                 self.history.record(sampler.state.position, self.sweeps)
                 self.window.note(sampler, self.sweeps)
@@ -135,7 +141,9 @@ class WarmUp:
         work, self.rest = sampler.tries.work, 0
         wanted = USUAL_WORK[is_frozen] / work
         if span := self.history.slowest()[0]:
-            wanted = max(min(1.2 * span, wanted), LEAST_SHARE[is_frozen] * span)
+            is_smooth = self.divergences <= RARE_DIVERGENCE * self.history.sweeps.sum()
+            caution = CAUTION if is_frozen and not (is_smooth and sampler.has_trajectories) else 1.0
+            wanted = max(caution * min(1.2 * span, wanted), LEAST_SHARE[is_frozen] * span)
             # Another step would learn from the iterations that are left out.
             has_enough = self.history.sweeps.sum() >= max(ENOUGH_DRAWS * span, ENOUGH_WORK / work)
             self.rest = REST * bool(has_enough and sampler.target.owned.all())
@@ -145,7 +153,10 @@ class WarmUp:
 
     def save(self) -> dict[str, Any]:
         """Describe all that has been learnt. The arrays are the chain's own, not copies."""
-        sampler, names = self.sampler, ("sweeps", "idle", "rest", "stays", "has_warned")
+        sampler, names = (
+            self.sampler,
+            ("sweeps", "idle", "rest", "stays", "has_warned", "divergences"),
+        )
         return {
             "plan": sampler.plan._asdict(),
             "tries": sampler.tries._asdict(),
