@@ -49,6 +49,6 @@ def with_trajectories(
     favour = np.clip(travel / rounds * others / trajectory, 1 / MOST_FAVOUR, MOST_FAVOUR)
     rate = rate or min(1.0, float(favour * others / trajectory))
     # Steps beyond the two that a normal posterior takes are a sign of sites that fit poorly.
-    spare, refit = rate * max(leapfrogs - 2, 0.0) * works.gradient / 2, rounds * works.refit
+    spare, refit = rate * max(leapfrogs - 2, 0.0) * works.gradient, rounds * works.refit
     refits = min(1.0, float(spare / refit)) if refit else 0.0
     return Sweep(rate, refits, hyper, float(others + rate * trajectory + refits * refit), rounds)

@@ -21,7 +21,7 @@ from pymc_sdemem.moves.transport import MAIN, Force, Transport
 
 #: The prior's share of a subject's mixture, and the least of a mode.
 PRIOR_SHARE = 0.1
-#: What a map has learnt so far counts as this many draws.
+#: What a map has learnt so far counts as at least this many draws.
 MEMORY = 5.0
 
 
@@ -127,14 +127,16 @@ def install(modes: Modes, fits: list[Arrays]) -> None:
     modes.maps = maps
 
 
-def _stretch(draws: np.ndarray, forces: np.ndarray | None, is_own: np.ndarray) -> list[np.ndarray]:
+def _stretch(
+    draws: np.ndarray, forces: np.ndarray | None, is_own: np.ndarray, memory: float
+) -> list[np.ndarray]:
     """Return a centre and a factor for whitened draws, which are the columns that are marked.
 
     Draws show too narrow a spread until the chain has mixed. Their gradients' inverse covariance is
     then too wide, and for a normal the geometric mean of the two is right (Seyboldt, 2024).
     """
     size, count = draws.shape[-2], is_own.sum(-1)[..., None, None]
-    memory = MEMORY + size / 2
+    memory += size / 2
 
     def covariance(values: np.ndarray) -> np.ndarray:
         values = np.nan_to_num(values) * is_own[..., None, :]
@@ -175,9 +177,17 @@ def _whitened(modes: Modes, state: State, positions: np.ndarray, gradients: np.n
 
 
 def adapt(
-    modes: Modes, state: State, positions: np.ndarray, gradients: np.ndarray, for_gradients: bool
+    modes: Modes,
+    state: State,
+    positions: np.ndarray,
+    gradients: np.ndarray,
+    for_gradients: bool,
+    memory: float = MEMORY,
 ) -> None:
-    """Improve the maps by draws. `state` is scratch. Steps with no gradient want them wider."""
+    """Improve the maps by draws, beside which they count as `memory` more.
+
+    `state` is scratch. Steps with no gradient want the maps wider.
+    """
 
     def whitened() -> Draws:
         install(modes, modes.fits)
@@ -190,16 +200,16 @@ def adapt(
         fit["shapes"][:] = UNSKEWED
         for site in range(MAIN, len(fit["shares"]) if modes.effects.width else MAIN):
             draws = positions[is_own], gradients[is_own]
-            regress_site(fit, site, modes.effects, draws, first.sites[:, is_own] == site, MEMORY)
+            regress_site(fit, site, modes.effects, draws, first.sites[:, is_own] == site, memory)
     _, sites, shared, shared_force, own, own_force = whitened()
     for fit, is_own in visited:
         for site in range(MAIN, len(fit["shares"])):
-            centre, factor = _stretch(own, own_force, is_own & (sites == site))
+            centre, factor = _stretch(own, own_force, is_own & (sites == site), memory)
             old = fit["residual_factor"][site]
             fit["residual_centre"][site] += (old @ centre[..., None])[..., 0]
             old[:] = old @ factor
         if fit["factor"].shape[1] > 1:
-            centre, factor = _stretch(shared, shared_force, is_own)
+            centre, factor = _stretch(shared, shared_force, is_own, memory)
             fit["centre"] += fit["factor"] @ centre
             fit["factor"][:] = fit["factor"] @ factor
     shared = whitened().shared
@@ -209,5 +219,5 @@ def adapt(
     _, _, shared, shared_force, _, _ = whitened()
     for fit, is_own in visited:
         forces = None if shared_force is None else shared_force[:, None]
-        fit["shapes"][:, 0] = _stretch(shared[:, None], forces, is_own)[1].ravel()
+        fit["shapes"][:, 0] = _stretch(shared[:, None], forces, is_own, MEMORY)[1].ravel()
     install(modes, modes.fits)

@@ -43,6 +43,7 @@ class StepSizes(Struct):
         pooled = self.gain.sum(0) / (self.tries.sum(0) + 1)
         score = (self.gain + 2 * pooled) / (self.tries + 2) + 1e-12 * 2.0 ** np.arange(len(pooled))
         weight = (score / score.max(1, keepdims=True)) ** 2 + LEAST_WEIGHT
+        weight[:, ONE_AXIS] = np.maximum(weight[:, ONE_AXIS], weight[:, :ONE_AXIS].sum(1) / 2)
         self.weight[:] = weight / weight.sum(1, keepdims=True)
 
 
@@ -79,10 +80,11 @@ def perturb(y: Floats, count: int, choice: int, rng: Stream) -> tuple[float, flo
     """Step in `y`. Return the log ratio of the proposal's densities, and the mean squared jump."""
     if not count:
         return 0.0, 0.25**choice
-    if choice == ONE_AXIS:  # Its scale is anything from a tenth to ten.
-        step = 10.0 ** (2.0 * uniform(rng) - 1.0) * normal(rng)
-        y[int(uniform(rng) * count)] += step
-        return 0.0, min(step * step, LONGEST_JUMP) / count
+    if choice == ONE_AXIS:  # A new Cauchy value can return from far out in a tail at once.
+        i, drawn = int(uniform(rng) * count), math.tan(math.pi * (uniform(rng) - 0.5))
+        old, y[i] = y[i], drawn
+        log_ratio = math.log((1.0 + drawn * drawn) / (1.0 + old * old))
+        return log_ratio, min((drawn - old) ** 2, LONGEST_JUMP) / count
     size, before, jump = 0.5**choice, log_t(y, count), 0.0
     scale = (FREEDOM + _squared_length(y, count)) / chi_square(rng, FREEDOM + count)
     contraction, spread = math.sqrt(1.0 - size * size), size * math.sqrt(scale)

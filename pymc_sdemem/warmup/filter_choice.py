@@ -110,12 +110,11 @@ class FilterChoice:
         """
         if not self.sampler.has_trajectories:
             return self._log_work(plan), plan
-        found = []
+        # What more particles gain is counted in `slowing`, and not again here.
+        found, least = [], self.sampler.free_counts().get("particles", plan.particles)
+        fewest = plan if plan.is_conditional else plan._replace(particles=least)
         for name in KALMAN_SURROGATES:
-            with np.errstate(invalid="ignore"):
-                errors = np.nan_to_num(self.held(plan) - self.surrogate(name), nan=WILDEST)
-            variance = np.clip(errors, -WILDEST, WILDEST).sum(-1).var(-1).mean()
-            variance += WILDEST * np.any(abs(errors) >= WILDEST)
+            variance = max(self._error_variance(each, name) for each in (plan, fewest))
             slowing = min(np.log1p(variance**0.5 + variance + variance**2 / 4), NO_GRADIENT)
             other = plan._replace(surrogate=name)
             doubt = LEAST_GAIN * (name != "kalman")  # A few positions do not show where it fails.
@@ -125,6 +124,12 @@ class FilterChoice:
             found.append((self._log_work(other) + LEAST_GAIN, True, other))
         cost, _, plan = min(found)
         return cost, plan
+
+    def _error_variance(self, plan: Plan, surrogate: str) -> float:
+        with np.errstate(invalid="ignore"):
+            errors = np.nan_to_num(self.held(plan) - self.surrogate(surrogate), nan=WILDEST)
+        variance = np.clip(errors, -WILDEST, WILDEST).sum(-1).var(-1).mean()
+        return float(variance + WILDEST * np.any(abs(errors) >= WILDEST))
 
     def _held(self, plan: Plan) -> np.ndarray:
         return held_estimates(self.sampler, plan, self.all_positions)

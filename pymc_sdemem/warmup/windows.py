@@ -43,8 +43,13 @@ class Window:
     def close(self, sampler: Sampler) -> np.ndarray:
         """Adapt the sampler to what has been seen, start the next window, and return positions."""
         positions, gradients = self.positions[: self.count].copy(), self.gradients[: self.count]
+        # Late maps rest on many draws, which one long stay in a tail should not undo.
+        memory, scratch = (
+            max(MEMORY, self.count * min(self.length / 1000, 1.0)),
+            State(sampler.target),
+        )
         for modes in sampler.all_modes:
-            adapt(modes, State(sampler.target), positions, gradients, sampler.has_trajectories)
+            adapt(modes, scratch, positions, gradients, sampler.has_trajectories, memory)
         sampler.place_anchors(positions.mean(0), positions.std(0), MEMORY / (MEMORY + self.count))
         for pace, bend in zip(sampler.paces, self.bends, strict=True):
             pace[:], bend[:] = (1 + bend / self.count) ** -0.5, 0.0
