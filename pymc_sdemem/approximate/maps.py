@@ -68,6 +68,9 @@ def first_fit(
     is_dense = len(metric.shared) > 0
     fit |= {
         "reference": centre.copy(),
+        "log_peak": np.nan_to_num(
+            probe.density(centre).sum() + np.linalg.slogdet(root[0])[1].sum()
+        ),
         "links": links,
         "reaches_filter": structure.reaches_filter[links],
         "covariance": linked @ linked.T + np.diag(1e-10 * spreads[links] ** 2),

@@ -13,6 +13,8 @@ Arrays = dict[str, np.ndarray]
 
 #: A gradient counts as at most this far from its prediction, in whitened coordinates.
 WILDEST = 30.0
+#: A step changes the log sharpness by at most this, over a shared parameter's standard deviation.
+MOST_GAIN = 0.2
 
 
 def _scale(slopes: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -42,16 +44,17 @@ def regress_site(
     """Improve a site by positions and their gradients. `is_own` marks them by subject and draw.
 
     The old site counts as `penalty` draws. If that is less than one, it is too poor to tell which
-    gradients are wild.
+    gradients are wild, or how its sharpness changes.
     """
     positions, gradients = draws
+    is_first = penalty < 1
     used, counted = effects.entries[..., None], is_own[:, None]
     distances, eta = (positions - fit["reference"])[:, fit["links"]].T, positions.T[effects.index]
     d, e = (_scale(fit[name], distances) for name in ("prior_scale_slopes", "site_scale_slopes"))
     from_mean = (eta - fit["prior_mean"][..., None] - fit["mean_slopes"] @ distances) * used
     observed = (gradients.T[effects.index] + d * (fit["prior_precision"] @ (d * from_mean))) / e
     y, precision = (e * eta - fit["origin"][site][..., None]) * used, fit["precision"][site]
-    sharp, wildest = _scale(fit["gain"], distances), WILDEST if penalty >= 1 else 1e100
+    sharp, wildest = _scale(fit["gain"], distances), 1e100 if is_first else WILDEST
 
     # In whitened coordinates, one penalty and one limit suit every model.
     root = np.linalg.cholesky(fit["prior_precision"] + precision)
@@ -75,6 +78,8 @@ def regress_site(
     precision[:] = root @ after @ root.mT
     fit["slope"][site] += change[..., 0]
     fit["response"][site][..., is_linked] += change[..., 1:] @ whitener
+    if is_first:
+        return
     # Each effect's gradient grows about as its sharpness squared. That gives a Gauss-Newton step.
     size, left = (root / np.linalg.norm(root, axis=-1, keepdims=True)) @ [
         2 * predicted(),
@@ -86,4 +91,6 @@ def regress_site(
         gram = inputs * weights @ inputs.T + (4 * len(y) * penalty + 0.1 * weights.sum()) * np.eye(
             len(inputs)
         )
-        gain[is_linked] += np.linalg.solve(gram, inputs @ pulls) @ whitener
+        gain[is_linked] += (
+            np.clip(np.linalg.solve(gram, inputs @ pulls), -MOST_GAIN, MOST_GAIN) @ whitener
+        )

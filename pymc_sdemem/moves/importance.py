@@ -57,6 +57,8 @@ class ImportanceSampler(Estimator):
         (units, width), draws = laplace.group.index.shape, settings.replicates
         self.function, self.laplace, self.tails = address_of(estimate_over_effects), laplace, tails
         self.lattice, self.uses_lattice = make_lattice(draws, width), rqmc
+        for site in modes.sites:
+            site.is_start = bool(laplace.iterations)
         self.modes, self.odds = modes, np.zeros(len(modes.sites))
         self.probe, self.y = State(target), np.zeros(width)
         self.draws, self.weight = np.zeros((draws, units, width)), np.zeros((units, draws))

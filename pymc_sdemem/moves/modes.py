@@ -62,7 +62,7 @@ def weigh_maps(modes: Modes, state: State) -> float:
     modes.odds[0] = 0.0
     for number in range(len(modes.maps) if len(modes.maps) > 1 else 0):
         whiten_shared(modes.maps[number], state.position, modes.scratch)
-        modes.odds[number] = log_t(modes.scratch, len(modes.shared))
+        modes.odds[number] = modes.maps[number].log_peak + log_t(modes.scratch, len(modes.shared))
     return exponentiate(modes.odds, len(modes.maps))[1]
 
 

@@ -104,6 +104,7 @@ def step_shared(move: SharedMove, state: State, rng: Stream) -> None:
     has_effects, refits = move.effects != INTEGRATED, uniform(rng) < move.refits
     copy_state(proposed, state)
     before = choose_modes(point, state, DRAW, has_effects, rng)
+    point.whitening.is_start = refits
     whiten(point, state)
     copy_into(move.travel.start, point.shared)
     if refits:
@@ -129,7 +130,7 @@ def jump_shared(move: SharedMove, state: State, rng: Stream) -> None:
     point, proposed, count = move.point, move.proposed, len(move.point.modes.maps)
     has_effects = move.effects != INTEGRATED
     copy_state(proposed, state)
-    before = choose_modes(point, state, DRAW, False, rng)
+    before, point.whitening.is_start = choose_modes(point, state, DRAW, False, rng), False
     whiten(point, state)
     before += log_volume(point, has_effects)
     point.number = (point.number + 1 + int(uniform(rng) * (count - 1))) % count

@@ -38,6 +38,7 @@ WIDEST = 20.0
 class Transport(Struct):
     """The map around one mode of the shared parameters. Warm-up fits it; see `approximate`."""
 
+    log_peak: float  # of the shared parameters' marginal density at this mode, roughly
     shared: Ints
     centre: Floats
     factor: Floats2  # lower triangular, or one column that holds its diagonal
@@ -80,7 +81,7 @@ class Transport(Struct):
 
 
 @routine
-def _follow_shared(transport: Transport, state: State) -> None:
+def _follow_shared(transport: Transport, state: State, sharpest: float) -> None:
     position, reference, links = state.position, transport.reference, transport.links
     copy_into(transport.terms, transport.constants)
     terms, coefficients = transport.flat_terms, transport.coefficients
@@ -94,7 +95,7 @@ def _follow_shared(transport: Transport, state: State) -> None:
         total = 0.0
         for i, at in enumerate(transport.shared):
             total += transport.gain[j, i] * (position[at] - reference[at])
-        transport.sharpness[j] = math.exp(max(-WIDEST, min(total, WIDEST)))
+        transport.sharpness[j] = math.exp(max(-WIDEST, min(total, sharpest)))
 
 
 @helper
@@ -121,6 +122,9 @@ class Whitening(Struct):
 
     site: Ints
     fit: Fit
+    #: Whether no site is to be sharper than at the reference. Newton's method narrows a fit in one
+    #: step, but widens it slowly.
+    is_start: bool
 
     def __init__(self, effects: Group, site: int = MAIN) -> None:
         super().__init__(site=np.full(len(effects.count), site), fit=Fit(*effects.index.shape))
@@ -129,7 +133,7 @@ class Whitening(Struct):
 @routine
 def whiten_effects(transport: Transport, state: State, whitening: Whitening) -> None:
     """Find each subject's map at the state's shared parameters."""
-    _follow_shared(transport, state)
+    _follow_shared(transport, state, 0.0 if whitening.is_start else WIDEST)
     terms, counts, sharp = transport.terms, transport.effects.count, transport.sharpness
     matrix, pull, half = transport.matrices[0], transport.vectors[0], transport.vectors[1]
     centre, factor, mean = whitening.fit.centre, whitening.fit.factor, transport.mean

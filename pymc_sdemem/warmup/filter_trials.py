@@ -45,6 +45,8 @@ def measure_variances(sampler: Sampler, estimator: Estimator, positions: np.ndar
             below = loglik - loglik.max(0)
         # A particle system that died counts as far below the best.
         below = np.where(loglik > -np.inf, np.maximum(below, -1e6), -5.0)
+        if len(below) > 4:  # One very low estimate is rejected, and does a chain no harm.
+            below = np.maximum(below, np.sort(below, 0)[1])
         variances.append(np.where(loglik.max(0) > -np.inf, below.var(0, ddof=1), 25.0))
     return np.mean(variances, 0)
 
