@@ -33,7 +33,14 @@ class Probe:
         #: How many times their usual work the filters took at the last `density`. Where an SDE is
         #: stiff, error control cuts its steps into many pieces.
         self._strain = 1.0
+        #: A position that strains them more than this counts as impossible.
+        self._most_strain = np.inf
         self.cost, self.work = gradient_work(target, effects, problems, settings), 0.0
+
+    def avoid_strain(self, usual: np.ndarray, factor: float) -> None:
+        """From now on, rule out positions that take so many times the work of a usual one."""
+        self.density(usual)
+        self._most_strain = factor * self._strain
 
     def parameters(self, position: np.ndarray) -> np.ndarray:
         """Return the filters' parameters."""
@@ -55,7 +62,8 @@ class Probe:
             pieces, filter.effort[:] = pieces + np.fmin(filter.effort, MOST_TRIES).sum(), 0.0
         self._strain = max(1.0, pieces / self._pieces)
         self.work += self._strain * self.cost / GRADIENT_COST
-        return np.append(state.unit_logp + self._filters.loglik[0], state.shared_logp)
+        rest = state.shared_logp if self._strain <= self._most_strain else -np.inf
+        return np.append(state.unit_logp + self._filters.loglik[0], rest)
 
     def loglik(self, position: np.ndarray) -> np.ndarray:
         """Return each unit's log-likelihood."""

@@ -29,6 +29,9 @@ REACHES = (1.0, 0.0, 2.0, 2.0, 1.0, 2.0, 1.0, 3.0, 1.0, 2.0, 1.0, 3.0)
 #: more than `SEARCH_WORK` they grow with it, or large studies would stop short.
 ENOUGH, SPARE_WORK, USUAL_WORK, MOST_WORK = 3, *(x * MICROSECOND for x in (1e5, 4e6, 12e6))
 SEARCH_WORK = 5000 * MICROSECOND
+#: Once a pilot has found the usual work of error control, the search keeps out of places that take
+#: so many times as much. One evaluation there can take as long as a whole fit.
+MOST_STRAIN = 20.0
 
 
 @dataclass
@@ -55,7 +58,10 @@ class Search:
         self, probe: Probe, metric: Metric, position: np.ndarray, rng: np.random.Generator
     ) -> None:
         """Climb from one more start. The position has the coordinates that other steps move."""
-        target, start = probe.target, self._next_start(probe, position, rng)
+        target = probe.target
+        if target.landmark is not None:
+            probe.avoid_strain(target.landmark, MOST_STRAIN)
+        start = self._next_start(probe, position, rng)
         metric.guess(start)
         climb = Climb(probe, metric, target.structure, start, self._is_known)
         # Long steps could leave the mode that the user's values point to, so they wait a start.

@@ -9,9 +9,11 @@ import pymc_sdemem as sd
 from examples.tumour_growth import TRUTH, build_model, simulate_study
 from pymc_sdemem.algorithms.base import Runtime
 from pymc_sdemem.approximate import search
+from pymc_sdemem.approximate.probe import CALL
 from pymc_sdemem.approximate.search import Search
+from pymc_sdemem.filters.sizes import GRADIENT_COST
 from pymc_sdemem.warmup.schedule import WarmUp
-from tests.models import QUIET, STEPS, fit, posterior_of, toy_model
+from tests.models import QUIET, STEPS, fit, panel_of, posterior_of, toy_frame, toy_model
 from tests.steps.test_interface import small_model
 
 SAMPLE = pytest.mark.parametrize("sample", [pm.sample, sd.sample], ids=["pm", "sd"])
@@ -161,3 +163,22 @@ def test_the_bounds_of_the_search_grow_with_the_work_of_a_gradient(monkeypatch):
         ]
     )
     assert found == pytest.approx(TRUTH["gamma"], rel=0.2)
+
+
+def test_the_search_counts_and_avoids_the_work_of_a_fast_oscillation():
+    with pm.Model() as model:
+        sd.SDEMEMLikelihood(
+            "y",
+            sde=lambda x, speed: ([speed * x[1], -speed * pm.math.sin(x[0])], [0.0, 0.0]),
+            observe=lambda x: pm.Normal.dist(x[0], 1.0),
+            data=panel_of(toy_frame(1)),
+            x0=[1.0, 0.0],
+            params={"speed": pm.LogNormal("speed", 0, 0.1)},
+        )
+    step = sd.CWPM(model=model)
+    probe = step.algorithm(step._target, step._options, Runtime()).make_probe("kalman")
+    usual, fast = np.zeros(1), np.log([300.0])
+    assert probe.density(fast).sum() > -np.inf
+    assert probe.work > search.MOST_STRAIN * probe.cost / GRADIENT_COST + CALL
+    probe.avoid_strain(usual, search.MOST_STRAIN)
+    assert probe.density(fast).sum() == -np.inf < probe.density(usual).sum()
