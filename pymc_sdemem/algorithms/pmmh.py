@@ -36,7 +36,7 @@ class PMMHSampler(Sampler):
 
     def count_sweep(self, plan: Plan, rate: float | None = None) -> Sweep:
         """Count the one move, which always improves the sites."""
-        return Sweep(0.0, 1.0, 0, self.estimate_work(plan) + self.refit_work(plan))
+        return Sweep(0.0, 0.0, 0, self.estimate_work(plan) + self.refit_work(plan))
 
     def make_moves(self) -> SharedMove:
         """Make the move of `pmmh_sweep`."""

@@ -9,13 +9,14 @@ import numpy as np
 MOST_FAVOUR = 3.0
 #: A sweep with no trajectory has a further shared step for every so many shared coordinates.
 COORDINATES_A_STEP = 3
+MOST_REFITS = 3.0
 
 
 class Sweep(NamedTuple):
     """How often a sweep has each move, and its counted work."""
 
     trajectories: float  # the share of sweeps that have one
-    refits: float  # the share of shared steps that refit the effects
+    refits: float  # the mean number of further shared steps, which refit the effects
     hyper: int  # the steps of the hyperparameters in a round
     work: float
     rounds: int = 1  # of the moves that need no gradient
@@ -50,5 +51,6 @@ def with_trajectories(
     rate = rate or min(1.0, float(favour * others / trajectory))
     # Steps beyond the two that a normal posterior takes are a sign of sites that fit poorly.
     spare, refit = rate * max(leapfrogs - 2, 0.0) * works.gradient, rounds * works.refit
-    refits = min(1.0, float(spare / refit)) if refit else 0.0
+    # Refits help only where they are cheap enough to be frequent.
+    refits = min(MOST_REFITS, float(2 * spare / refit) ** 2) if refit else 0.0
     return Sweep(rate, refits, hyper, float(others + rate * trajectory + refits * refit), rounds)

@@ -45,7 +45,7 @@ FOLLOW, STEP, INTEGRATED = range(3)
 class SharedMove(Struct):
     """The settings and the scratch of `update_shared`."""
 
-    refits: float  # the share of steps that improve the sites by `laplace`
+    refits: float  # the mean number of further steps that improve the sites by `laplace`
     travel: Travel
     effects: int
     laplace: Laplace
@@ -98,10 +98,12 @@ def _refit(move: SharedMove, state: State, is_proposed: bool) -> None:
 
 
 @routine
-def step_shared(move: SharedMove, state: State, rng: Stream) -> None:
+def step_shared(move: SharedMove, state: State, refits: bool, rng: Stream) -> None:
     """Make one Crank-Nicolson step."""
     point, proposed, choice = move.point, move.proposed, choose_size(move.steps, 0, rng)
-    has_effects, refits = move.effects != INTEGRATED, uniform(rng) < move.refits
+    has_effects, is_for_tails = move.effects != INTEGRATED, refits and move.effects == FOLLOW
+    if is_for_tails and choice != ONE_AXIS:  # The sizes that suit the bulk are too long there.
+        choice = 1 + int(3 * uniform(rng))
     copy_state(proposed, state)
     before = choose_modes(point, state, DRAW, has_effects, rng)
     point.whitening.is_start = refits
@@ -120,8 +122,9 @@ def step_shared(move: SharedMove, state: State, rng: Stream) -> None:
     log_ratio += log_volume(point, has_effects) - before
     log_ratio += choose_modes(point, proposed, KEEP, has_effects, rng)
     probability = _accept(move, state, log_ratio, move.estimator.tallies.shared, rng)
-    note_try(move.steps, 0, choice, probability * jump)
-    note_travel(move.travel, point.shared, probability)
+    if not is_for_tails:
+        note_try(move.steps, 0, choice, probability * jump)
+        note_travel(move.travel, point.shared, probability)
 
 
 @routine
@@ -141,8 +144,10 @@ def jump_shared(move: SharedMove, state: State, rng: Stream) -> None:
 
 @routine
 def update_shared(move: SharedMove, state: State, rng: Stream) -> None:
-    """Take a step, and then a jump if there are several modes."""
+    """Take the steps, and then a jump if there are several modes."""
     if len(move.point.shared) or move.effects == STEP:
-        step_shared(move, state, rng)
+        step_shared(move, state, move.effects == STEP, rng)
+        for _ in range(int(move.refits + uniform(rng))):
+            step_shared(move, state, True, rng)
     if len(move.point.modes.maps) > 1:
         jump_shared(move, state, rng)

@@ -32,10 +32,9 @@ def by(routine, part):
     return lambda each: routine(getattr(each.moves, part), each.state, each.runtime.rng)
 
 
-def with_refits(share):
+def with_refits(refits):
     def step(each):
-        each.shared_move.refits = share
-        shared.step_shared(each.shared_move, each.state, each.runtime.rng)
+        shared.step_shared(each.shared_move, each.state, refits, each.runtime.rng)
 
     return step
 
@@ -81,16 +80,16 @@ def worst_score(kind, step):
 
 MOVES = {
     "subjects": (NOISY, by(subjects.update_subjects, "subjects")),
-    "shared step": (NOISY, with_refits(0.0)),
-    "refitted step": (NOISY, with_refits(1.0)),
-    "joint step": ((PMMHSampler, NOISY[1]), with_refits(1.0)),
+    "shared step": (NOISY, with_refits(False)),
+    "refitted step": (NOISY, with_refits(True)),
+    "joint step": ((PMMHSampler, NOISY[1]), with_refits(True)),
     "jump": (NOISY, by(shared.jump_shared, "shared")),
     "hyperparameters": (NOISY, hyperparameter_steps),
     "surrogate trajectory": (NOISY, by(hamiltonian.follow_trajectory, "trajectory")),
     "exact trajectory": (EXACT, by(hamiltonian.follow_trajectory, "trajectory")),
     "conditional filter": (CONDITIONAL, by(renew_noise, "paths")),
     "through the path": ((MPMSampler, NOISY[1]), through_the_path),
-    "marginal step": (INTEGRATING, with_refits(0.0)),
+    "marginal step": (INTEGRATING, with_refits(False)),
     "marginal jump": (INTEGRATING, by(shared.jump_shared, "shared")),
     "rebuilt draws": (INTEGRATING, rebuild_draws_and_renew),
 }
