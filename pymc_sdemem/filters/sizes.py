@@ -14,7 +14,7 @@ MAX_BYTES = 2 * 2**30
 #: A tile has at most so many lanes, and reads the records of so many subjects: a processor cannot
 #: fetch ahead in more places at once.
 TILE_LANES, TILE_SUBJECTS = 128, 16
-#: A filter's work with its gradient, over that without.
+#: The Kalman filter's work with its gradient, over that without.
 GRADIENT_COST = 4.0
 #: Roughly what `count_work` counts in a microsecond, on a recent core.
 MICROSECOND = 45_000
@@ -94,9 +94,6 @@ def count_work(problem: Problem, settings: Settings) -> float:
     channels = range(dynamics.channels)
     is_gaussian = all(map(dynamics.is_gaussian, channels))
     judging = 0 if is_gaussian else 8 * (30 + dynamics.log_density.cost())
-    # A quadrature takes about two rounds of seven nodes along each of its predictors.
-    nodes = sum(2 * 7 ** len(each.predictors.outputs) for each in dynamics.densities.values())
-    judging += nodes * (30 + dynamics.log_density.cost()) // dynamics.channels
     # The tangent of a curved mean takes about four tries.
     tangents = 4 * (40 + dynamics.gaussian.cost()) * any(map(dynamics.is_curved, channels))
     kalman = steps * (sde + 5 * d**3) + 2 * record + judging + tangents
@@ -106,8 +103,7 @@ def count_work(problem: Problem, settings: Settings) -> float:
     if settings.method == KALMAN:
         return kalman * lane_records(1) * (GRADIENT_COST if settings.has_gradient else 1)
     work = (steps * step + record) * lane_records(settings.particles)
-    work += (settings.proposal == "guided") * 1.6 * settings.passes * kalman * lane_records(1)
-    return work * (GRADIENT_COST if settings.has_gradient else 1)
+    return work + (settings.proposal == "guided") * 1.6 * settings.passes * kalman * lane_records(1)
 
 
 def count_threads(problem: Problem, settings: Settings, most: int) -> int:
@@ -116,18 +112,6 @@ def count_threads(problem: Problem, settings: Settings, most: int) -> int:
         -(len(problem.start) - 1) * settings.replicates // count_tile_systems(problem, settings)
     )
     return int(max(1, min(most, tiles, count_work(problem, settings) // WORK_PER_THREAD)))
-
-
-def count_undone(problem: Problem, settings: Settings) -> int:
-    """Bound the numbers that one lane pushes onto the stack of `undo`."""
-    dynamics, longest = problem.dynamics, int(np.diff(problem.start).max())
-    belief, step, record = guide.entries(dynamics.states, settings.passes > 1)
-    belief += dynamics.states * (dynamics.start.latents if dynamics.start else 0)
-    if settings.method == KALMAN:
-        return longest * belief
-    overwrites = (2 * settings.passes - 1) * (settings.proposal == "guided")
-    own = belief + dynamics.states + problem.normals + 1
-    return (longest + 1) * (own + overwrites * (belief + record + problem.substeps * step))
 
 
 def count_bytes(problem: Problem, settings: Settings) -> tuple[int, int]:
@@ -143,11 +127,7 @@ def count_bytes(problem: Problem, settings: Settings) -> tuple[int, int]:
     per_lane = (normals + dynamics.states + 2) * (1 + longest * settings.paths) + dynamics.params
     guide_entries = longest * problem.substeps * guide.entries(dynamics.states, True)[1]
     working = per_lane * per_tile * settings.particles
-    working += 16 * guide_entries * (settings.proposal == "guided") * (1 + settings.has_gradient)
-    if settings.has_gradient:
-        working += max(16, per_tile) * count_undone(problem, settings)
-        stored += int(problem.start[-1]) * problem.normals * (settings.method != KALMAN)
-    return 8 * stored, 8 * working
+    return 8 * stored, 8 * (working + 16 * guide_entries * (settings.proposal == "guided"))
 
 
 def check_memory(problem: Problem, settings: Settings) -> None:

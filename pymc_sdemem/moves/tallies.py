@@ -19,26 +19,20 @@ class Acceptance(Struct):
 
 
 class Tallies(Struct):
-    """The acceptance of each kind of move, and what went wrong."""
+    """The acceptance of each kind of move, and the particles that overflowed or became NaN."""
 
     subject: Acceptance
-    trajectory: Acceptance
-    shared: Acceptance  # of Crank-Nicolson steps
-    jump: Acceptance
+    shared: Acceptance
     hyper: Acceptance
-    leapfrogs: int
-    divergences: int
-    failed_particles: int  # that overflowed or became NaN
+    failed_particles: int
 
     def __init__(self) -> None:
-        kinds = "subject", "trajectory", "shared", "jump", "hyper"
-        self._kinds = {name: Acceptance() for name in kinds}
-        super().__init__(**self._kinds)
+        super().__init__(subject=Acceptance(), shared=Acceptance(), hyper=Acceptance())
 
     def reset(self) -> None:
         """Start counting again."""
-        self.leapfrogs = self.divergences = self.failed_particles = 0
-        for acceptance in self._kinds.values():
+        self.failed_particles = 0
+        for acceptance in self.subject, self.shared, self.hyper:
             acceptance.total, acceptance.tries = 0.0, 0
 
 

@@ -22,10 +22,11 @@ from pymc_sdemem.model.grid_choice import with_chosen_grid, with_rough_grid
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.prior import Prior, evaluate_prior
 from pymc_sdemem.moves.state import State, total_logp
+from pymc_sdemem.warmup.rates import sweep_work
 from pymc_sdemem.warmup.schedule import WarmUp
 
 #: After its search, the pilot runs for about this much work, but within these numbers of sweeps.
-WORK, LEAST_SWEEPS, MOST_SWEEPS = 1e6 * MICROSECOND, 60, 200
+WORK, LEAST_SWEEPS, MOST_SWEEPS = 1e6 * MICROSECOND, 24, 100
 #: A search has about this many steps in all, but may have at least this many an interval.
 STEPS_IN_ALL, LEAST_STEPS = 16_384, 8
 #: The grid is chosen for this many draws. They are moved this many times as far from their mean,
@@ -102,7 +103,7 @@ def _find_modes(target: Target) -> list[WarmUp]:
     rng, rough = np.random.default_rng(0), _on_rough_grids(target, target.start)
     modes = list(filter(None, [_search(rough, target.start)]))
     for share in OTHER_STARTS:
-        if modes and modes[0].sampler.tries.work * SWEEPS_OF_A_CLIMB > WORK:
+        if modes and sweep_work(modes[0].sampler, modes[0].sampler.plan) * SWEEPS_OF_A_CLIMB > WORK:
             break
         jitter = rng.uniform(-SPREAD, SPREAD, len(target.names))[target.variable_of]
         position = np.where(target.owned, share * target.start + jitter, target.start)
@@ -113,7 +114,7 @@ def _find_modes(target: Target) -> list[WarmUp]:
 def _draw(warm_up: WarmUp) -> np.ndarray:
     """Go on for some sweeps, and return positions that are wider than their posterior."""
     sampler, positions = warm_up.sampler, []
-    affordable = WORK / sampler.tries.work
+    affordable = WORK / sweep_work(sampler, sampler.plan)
     for _ in range(int(np.clip(affordable, LEAST_SWEEPS, MOST_SWEEPS))):
         warm_up.iterate()
         positions.append(sampler.state.position.copy())
