@@ -94,6 +94,9 @@ def count_work(problem: Problem, settings: Settings) -> float:
     channels = range(dynamics.channels)
     is_gaussian = all(map(dynamics.is_gaussian, channels))
     judging = 0 if is_gaussian else 8 * (30 + dynamics.log_density.cost())
+    # A quadrature takes about two rounds of seven nodes along each of its predictors.
+    nodes = sum(2 * 7 ** len(each.predictors.outputs) for each in dynamics.densities.values())
+    judging += nodes * (30 + dynamics.log_density.cost()) // dynamics.channels
     # The tangent of a curved mean takes about four tries.
     tangents = 4 * (40 + dynamics.gaussian.cost()) * any(map(dynamics.is_curved, channels))
     kalman = steps * (sde + 5 * d**3) + 2 * record + judging + tangents

@@ -65,18 +65,16 @@ def test_a_run_resumes_on_its_own_grid_whatever_a_new_pilot_finds(tmp_path, monk
         np.testing.assert_array_equal(resumed[group][name], whole[group][name])
 
 
-#: The first subject's draws: three that are stored, and three that the same release went on to.
-CONTINUED = {
-    "noisy": [0.46413430, 0.43538024, 0.30839681, 0.36956899, 0.55859710, 0.48954263],
-    "ode": [0.66920708, 0.56269566, 0.58398506, 0.52942775, 0.57688919, 0.74284301],
-}
+#: The first subject's stored draws.
+STORED = {"noisy": [0.4641343, 0.43538024, 0.30839681], "ode": [0.66920708, 0.56269566, 0.58398506]}
 
 
-@pytest.mark.parametrize("case", CONTINUED)
-def test_a_run_on_linearised_steps_goes_on_as_its_own_release_would(case, tmp_path):
+@pytest.mark.parametrize("case", STORED)
+def test_a_run_on_linearised_steps_goes_on_with_those_steps(case, tmp_path):
     folder = shutil.copytree(FIXTURE.with_name(f"format2_linearised_{case}"), tmp_path / "fit")
-    idata = linearised.call(model := linearised.model_of(case), folder, 6)
-    np.testing.assert_allclose(idata.posterior["rate"][0, :, 0], CONTINUED[case], rtol=1e-6)
+    with pytest.warns(UserWarning, match="tuned again"):
+        idata = linearised.call(model := linearised.model_of(case), folder, 6)
+    np.testing.assert_allclose(idata.posterior["rate"][0, :3, 0], STORED[case], rtol=1e-6)
     assert (idata.constant_data["y_time_grid"].values[:, 0] == 2).all()
     assert (sd.sample_paths(idata, [2.5], model=model, progressbar=False) > 0).all()
     for change in {"resolution": 0.5}, {"boundaries": {0: sd.Reflecting(upper=9)}}:
