@@ -2,6 +2,7 @@
 
 An instruction that is the same in every pass of a loop is moved before the loop, and one that
 repeats another is known by the first. LLVM would do both later, but too late for the reverse pass.
+Nothing is moved out of a branch, which is there to be skipped.
 """
 
 from typing import Any
@@ -63,7 +64,8 @@ class Flow:
         """Find an instruction's scope, and tell whether it stays where it is."""
         home = scope
         if _is_pure(instruction):
-            scopes = map(self.scope_of, instruction.operands)
+            branches = [each for each in scope.path if each.loop.is_branch]
+            scopes = [*map(self.scope_of, instruction.operands), *branches]
             home = max(scopes, key=lambda each: len(each.path))
             first = home.known.setdefault(self._key(instruction), instruction)
             self._firsts[id(instruction)] = first

@@ -224,6 +224,7 @@ class Loop(NamedTuple):
     after: ir.Block
     phis: list[ir.PhiInstr]
     exits: list[ir.PhiInstr]
+    is_branch: bool = False  # whether it has at most one pass
 
 
 class Opaque(NamedTuple):
@@ -335,6 +336,12 @@ class Kernel:
             last.add_incoming(phi, test)
         self.loops.append(Loop(before, test, inside, end, after, phis, exits))
         return [Value(self, last) for last in exits[1:]]
+
+    def if_any(self, mask: Value, body: Callable[[], Any]) -> Any:
+        """Emit ``body()`` if the mask holds in any lane, and otherwise zero."""
+        (result,) = self.repeat(1, lambda *_: [body()], [0.0], lambda _: mask)
+        self.loops[-1] = self.loops[-1]._replace(is_branch=True)
+        return result
 
     def spread(self, value: Any, like: Value | None = None) -> ir.Value:
         """Give every lane `value`. A Python number becomes a double, or takes `like`'s type."""

@@ -18,6 +18,7 @@ from pymc_sdemem.native.scalar_math import apply_scalar
 from pymc_sdemem.native.simd import Kernel, Opaque, Value, select
 from pymc_sdemem.native.stored import is_zero
 from pymc_sdemem.native.tables import look_up, search
+from pymc_sdemem.sde.branches import Branch, costly_branches
 
 
 class Dual(NamedTuple):
@@ -137,6 +138,7 @@ LIBRARY_SLOPES: dict[str, Callable[[Any, Any], Any]] = {
     "expm1": lambda r, x: r + 1.0,
     "erf": lambda r, x: 2 / np.sqrt(np.pi).item() * vm.exp(-x * x),
     "erfc": lambda r, x: -2 / np.sqrt(np.pi).item() * vm.exp(-x * x),
+    "erfcx": lambda r, x: 2.0 * x * r - 2 / np.sqrt(np.pi).item(),
     "gammaln": lambda r, x: _library("psi", x),
 }
 
@@ -211,6 +213,13 @@ def _call(kernel: Kernel | None, function: External, arguments: list[Any]) -> li
     ]
 
 
+def _if_any(is_taken: Any, evaluate: Callable[[], Any]) -> Any:
+    """Evaluate one value if `is_taken` is 1 in any lane, and else give zero."""
+    if not isinstance(is_taken, Value):
+        return evaluate() if is_taken else 0.0
+    return is_taken.kernel.if_any(is_taken > 0.0, evaluate)
+
+
 def apply_operation(name: Any, arguments: list[Any]) -> Any:
     """Evaluate one instruction, on values or on `Dual` numbers."""
     if isinstance(name, Result):
@@ -257,19 +266,46 @@ class Program(NamedTuple):
 
     def run(self, inputs: Inputs) -> list[Any]:
         """Evaluate the outputs."""
-        values: list[Any] = []
-        given = (x.value if isinstance(x, Dual) else x for field in inputs for x in field)
-        kernel = next((x.kernel for x in given if isinstance(x, Value)), None)
-        for name, *operands in self.instructions:
-            if name == "constant":
-                values.append(operands[0])
-            elif name in Inputs._fields:
-                values.append(getattr(inputs, name)[operands[0]])
-            elif isinstance(name, External):
-                values.append(_call(kernel, name, [values[i] for i in operands]))
-            else:
-                values.append(apply_operation(name, [values[i] for i in operands]))
+        values: list[Any] = [None] * len(self.instructions)
+        given = [x for field in inputs for x in field]
+        plain = (x.value if isinstance(x, Dual) else x for x in given)
+        kernel = next((x.kernel for x in plain if isinstance(x, Value)), None)
+        may_skip = kernel and len(inputs.observed) and not any(isinstance(x, Dual) for x in given)
+        branches = self.costly_branches() if may_skip else {}
+
+        def evaluate(numbers: Sequence[int]) -> Any:
+            skipped = {i for n in numbers for each in branches.get(n, ()) for i in each.own}
+            for number in (n for n in numbers if n not in skipped):
+                name, *operands = self.instructions[number]
+                for if_true, own in branches.get(number, ()):
+                    is_taken = _switch(values[operands[0]], float(if_true), float(not if_true))
+                    values[own[-1]] = _if_any(is_taken, partial(evaluate, own))
+                if name == "constant":
+                    values[number] = operands[0]
+                elif name in Inputs._fields:
+                    values[number] = getattr(inputs, name)[operands[0]]
+                elif isinstance(name, External):
+                    values[number] = _call(kernel, name, [values[i] for i in operands])
+                else:
+                    values[number] = apply_operation(name, [values[i] for i in operands])
+            return values[numbers[-1]] if numbers else None
+
+        evaluate(range(len(values)))
         return [values[i] for i in self.outputs]
+
+    def costly_branches(self) -> dict[int, list[Branch]]:
+        """List, by switch, the sides that are computed only where some lane takes them."""
+        operands = list(map(self._operands, range(len(self.instructions))))
+        return costly_branches(
+            self.instructions,
+            operands,
+            self.outputs,
+            lambda name: name not in (*OPERATIONS, *LEAVES),
+        )
+
+    def _operands(self, number: int) -> tuple[int, ...]:
+        name, *rest = self.instructions[number]
+        return () if name in LEAVES else tuple(rest)
 
     def linearise(self, inputs: Inputs) -> list[Dual]:
         """Evaluate the outputs and their derivatives with respect to the state."""
@@ -300,12 +336,7 @@ class Program(NamedTuple):
 
     def with_outputs(self, outputs: Sequence[int]) -> "Program":
         """Return the program that gives the values of some instructions, and does no more."""
-
-        def operands(number: int) -> tuple[int, ...]:
-            name, *rest = self.instructions[number]
-            return () if name in LEAVES else tuple(rest)
-
-        needed = set(outputs)
+        needed, operands = set(outputs), self._operands
         for number in reversed(range(len(self.instructions))):
             needed.update(operands(number) if number in needed else ())
         new = {old: position for position, old in enumerate(sorted(needed))}

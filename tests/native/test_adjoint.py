@@ -37,7 +37,7 @@ OPERATIONS = [
 
 
 def random_program(m, rng, values, index=0, depth=0):
-    """Mix arithmetic, repeats of it, memory, and loops whose length may depend on an outer one."""
+    """Mix arithmetic, repeats of it, memory, branches, and loops as long as an outer index."""
     values = list(values)
 
     def pick():
@@ -56,12 +56,20 @@ def random_program(m, rng, values, index=0, depth=0):
         else:
             seed, count = rng.integers(2**32), index if rng.integers(2) else int(rng.integers(4))
 
-            def body(inner, carried, seed=seed, outer=tuple(values)):
+            def body(inner, carried, m=m, seed=seed, outer=tuple(values)):
                 own = np.random.default_rng(seed)
                 return random_program(m, own, [*outer, *carried], inner, depth + 1)
 
             values += m.repeat(count, body, [pick(), pick()])
+            if rng.integers(2):  # A branch: none of the lanes take it, or some, or all.
+                is_taken, first = m.real(pick()) > rng.choice([-9.0, 0.3, 9.0]).item(), [pick()] * 2
+                taken = m.if_any(is_taken, lambda f=body, x=first: f(0, x, _without_stores(m))[0])
+                values.append(m.select(is_taken, taken, pick()))
     return [0.5 * (values[-1] + pick()), pick()]
+
+
+def _without_stores(m):
+    return SimpleNamespace(**vars(m) | {"store": lambda *_: None})
 
 
 def whole_program(m, seed):
@@ -85,6 +93,7 @@ def in_numpy(seed, cells):
         load=lambda row: cells[row].copy(),
         store=cells.__setitem__,
         repeat=repeat,
+        if_any=lambda mask, body: body(),
     )
     with np.errstate(all="ignore"):
         whole_program(m, seed)
@@ -96,6 +105,7 @@ def in_kernel(seed, cells, weights):
 
     def block(lane):
         m = SimpleNamespace(**vars(vm), real=lambda x: x, repeat=kernel.repeat)
+        m.if_any = kernel.if_any
         m.select, m.load = select, lambda row: kernel.fields.cells[row, lane]
         m.store = lambda row, value: kernel.fields.cells.__setitem__((row, lane), value)
         whole_program(m, seed)
