@@ -27,6 +27,26 @@ def _ridge(inputs: np.ndarray, outputs: np.ndarray, penalty: float) -> np.ndarra
     return np.linalg.solve(gram, inputs @ outputs.mT).mT
 
 
+def pooled_ridge(inputs: np.ndarray, outputs: np.ndarray, penalty: float) -> np.ndarray:
+    """Regress as `_ridge` does, with an intercept first, and shrink the slopes by empirical Bayes.
+
+    Every subject's error in a slope ties its effects to a shared parameter, and the ties add up. So
+    each slope has a normal prior, whose variance is what the subjects' slopes have beyond their
+    noise (Efron and Morris, 1975).
+    """
+    found, size = _ridge(inputs, outputs, penalty), inputs.shape[1]
+    gram = inputs @ inputs.mT + penalty * np.eye(size)
+    freedom = np.maximum(inputs[:, :1].sum(-1) - size - outputs.shape[1], 1.0)
+    residual = (((outputs - found @ inputs) ** 2).sum(-1) / freedom)[..., None]
+    noise = residual * np.einsum("sii->si", np.linalg.inv(gram))[:, None]
+    # Noise well below one over the subjects adds up to little. A row with no draws has no say.
+    weights = (residual > 0) / (noise + 1 / len(noise))
+    signal = (weights * (found**2 - noise)).sum(0) / np.maximum(weights.sum(0), 1e-300)
+    further = residual / np.maximum(signal, 1e-12) * (np.arange(size) > 0)
+    gram = gram[:, None] + further[..., None] * np.eye(size)
+    return np.linalg.solve(gram, (outputs @ inputs.mT)[..., None])[..., 0]
+
+
 def positive_part(matrices: np.ndarray) -> np.ndarray:
     """Return the nearest matrices that are symmetric, with no negative eigenvalue."""
     values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
@@ -75,7 +95,7 @@ def regress_site(
     white, left, before = root.mT @ y * counted, residuals(), inverse @ precision @ inverse.mT
     change = _ridge(np.concatenate([white, shared], 1), left, penalty)[..., : effects.width]
     after = positive_part(before - change)
-    change = root @ _ridge(shared, left + (after - before) @ white, penalty)
+    change = root @ pooled_ridge(shared, left + (after - before) @ white, penalty)
     precision[:] = root @ after @ root.mT
     fit["slope"][site] += change[..., 0]
     fit["response"][site][..., is_linked] += change[..., 1:] @ whitener

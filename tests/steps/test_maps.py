@@ -9,6 +9,7 @@ from scipy import stats
 import pymc_sdemem as sd
 from pymc_sdemem.algorithms.base import Runtime
 from pymc_sdemem.algorithms.cwpm import CWPMSampler
+from pymc_sdemem.approximate.sites import pooled_ridge
 from pymc_sdemem.moves.modes import (
     Whitened,
     fit_sites,
@@ -102,6 +103,22 @@ def test_a_linear_normal_hierarchy_is_whitened_exactly_however_it_is_written(is_
         mean, spread = (mean, spread) if is_centred else ((mean - mu) / tau, spread / tau)
         np.testing.assert_allclose(site.factor.ravel(), spread, rtol=0.02)
         np.testing.assert_allclose(site.centre.ravel(), mean, atol=0.05 * spread)
+
+
+@pytest.mark.parametrize("idle", [0, 900])
+def test_many_subjects_keep_their_real_slopes_and_lose_those_that_are_noise(idle):
+    """Idle subjects have no draws, as at a mode that they lack."""
+    rng, subjects, draws = np.random.default_rng(0), 1000, 25
+    inputs = np.vstack([np.ones(draws), rng.normal(1.0, 1.0, (2, draws))])
+    truth = rng.normal(size=(subjects, 2, 3)) * [1.0, 0.0, 0.3]
+    outputs = truth @ inputs + rng.normal(0, 0.5, (subjects, 2, draws))
+    is_counted = (np.arange(subjects) >= idle)[:, None, None]
+    found = pooled_ridge(inputs * is_counted, outputs * is_counted, 1e-3)
+    plain = outputs @ np.linalg.pinv(inputs)
+    pooled, alone = (((x - truth)[idle:] ** 2).sum((0, 1)) for x in (found, plain))
+    assert pooled[1] < 0.05 * alone[1]
+    assert (pooled < alone).all()
+    assert not found[:idle].any()
 
 
 def test_a_shape_evens_out_the_log_of_a_half_normal():
