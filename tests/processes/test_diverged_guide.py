@@ -25,4 +25,4 @@ def test_no_estimate_is_far_above_the_greatest_possible_likelihood(passes):
         run_filter(filter)
         estimates.append(filter.loglik[0, 0])
     # By Markov's inequality, an unbiased estimate passes this once in exp(20) tries.
-    assert -80 < max(estimates) < greatest + 20
+    assert -80 < np.max(estimates) < greatest + 20
