@@ -13,7 +13,13 @@ from pymc_sdemem.approximate.curvature import power
 from pymc_sdemem.approximate.metric import Metric, guess_spreads
 from pymc_sdemem.approximate.objective import Objective
 from pymc_sdemem.approximate.priors import fit_prior, site_scale_slopes
-from pymc_sdemem.approximate.sites import WILDEST, Arrays, positive_part, regress_site
+from pymc_sdemem.approximate.sites import (
+    LEAST_PENALTY,
+    WILDEST,
+    Arrays,
+    positive_part,
+    regress_site,
+)
 from pymc_sdemem.approximate.subject_modes import find_subject_modes
 from pymc_sdemem.moves.groups import Group
 from pymc_sdemem.moves.modes import NEAREST, Modes, Whitened, choose_modes, whiten, whiten_gradient
@@ -136,7 +142,9 @@ def _fit_one_class(
             positions.T[effects.index[used]] = (origin[site - MAIN][..., None] + steps)[used]
         draws = positions, np.array(list(map(objective.gradient, positions)))
         for _ in range(2):
-            regress_site(fit, site, effects, draws, np.ones((len(used), count), bool), 1e-3)
+            regress_site(
+                fit, site, effects, draws, np.ones((len(used), count), bool), LEAST_PENALTY
+            )
     return fit
 
 

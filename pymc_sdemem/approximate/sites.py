@@ -15,6 +15,8 @@ Arrays = dict[str, np.ndarray]
 WILDEST = 30.0
 #: A step changes the log sharpness by at most this, over a shared parameter's standard deviation.
 MOST_GAIN = 0.2
+#: The penalty of a regression that is to have none, which keeps it defined with few draws.
+LEAST_PENALTY = 1e-3
 
 
 def _scale(slopes: np.ndarray, distances: np.ndarray) -> np.ndarray:
@@ -32,19 +34,23 @@ def pooled_ridge(inputs: np.ndarray, outputs: np.ndarray, penalty: float) -> np.
 
     Every subject's error in a slope ties its effects to a shared parameter, and the ties add up. So
     each slope has a normal prior, whose variance is what the subjects' slopes have beyond their
-    noise (Efron and Morris, 1975).
+    noise (Efron and Morris, 1975), or more for one that stands out by itself.
     """
-    found, size = _ridge(inputs, outputs, penalty), inputs.shape[1]
-    gram = inputs @ inputs.mT + penalty * np.eye(size)
+    subjects, size, _ = inputs.shape
+    gram, products = inputs @ inputs.mT, outputs @ inputs.mT
+    inverse = np.linalg.inv(gram + LEAST_PENALTY * np.eye(size))
+    found = products @ inverse
     freedom = np.maximum(inputs[:, :1].sum(-1) - size - outputs.shape[1], 1.0)
     residual = (((outputs - found @ inputs) ** 2).sum(-1) / freedom)[..., None]
-    noise = residual * np.einsum("sii->si", np.linalg.inv(gram))[:, None]
+    noise = residual * np.einsum("sii->si", inverse)[:, None]
     # Noise well below one over the subjects adds up to little. A row with no draws has no say.
-    weights = (residual > 0) / (noise + 1 / len(noise))
-    signal = (weights * (found**2 - noise)).sum(0) / np.maximum(weights.sum(0), 1e-300)
-    further = residual / np.maximum(signal, 1e-12) * (np.arange(size) > 0)
-    gram = gram[:, None] + further[..., None] * np.eye(size)
-    return np.linalg.solve(gram, (outputs @ inputs.mT)[..., None])[..., 0]
+    weights = np.where(residual > 0, 1 / (noise + 1 / subjects), 0.0)
+    signal = np.nansum(weights * (found**2 - noise), 0) / np.maximum(weights.sum(0), 1e-300)
+    # The largest square of so many normals is about twice the log of their number.
+    signal = np.fmax(signal, found**2 - 2 * np.log(subjects) * noise)
+    penalties = np.fmax(penalty, residual / np.maximum(signal, 1e-12) * (np.arange(size) > 0))
+    gram = gram[:, None] + penalties[..., None] * np.eye(size)
+    return np.linalg.solve(gram, products[..., None])[..., 0]
 
 
 def positive_part(matrices: np.ndarray) -> np.ndarray:

@@ -121,6 +121,22 @@ def test_many_subjects_keep_their_real_slopes_and_lose_those_that_are_noise(idle
     assert not found[:idle].any()
 
 
+def test_a_few_subjects_keep_slopes_that_the_others_lack():
+    rng = np.random.default_rng(0)
+    inputs = np.tile(np.vstack([np.ones(25), rng.normal(size=25)]), (200, 1, 1))
+    is_few = (np.arange(200) < 20)[:, None, None]
+    outputs = is_few * inputs[:, 1:] + np.where(is_few, 0.5, 0.01) * rng.normal(size=(200, 1, 25))
+    slopes = pooled_ridge(inputs, outputs, 1e-3)[:20, 0, 1]
+    assert abs(slopes.mean() - 1) < MOST_ERRORS * slopes.std() / np.sqrt(20)
+
+
+def test_slopes_without_noise_are_shrunk_by_the_penalty_alone():
+    rng = np.random.default_rng(0)
+    inputs, truth = np.vstack([np.ones(10), rng.normal(size=(2, 10))]), rng.normal(size=(50, 2, 3))
+    exact = truth @ inputs @ inputs.T @ np.linalg.inv(inputs @ inputs.T + 5 * np.eye(3))
+    np.testing.assert_allclose(pooled_ridge(np.tile(inputs, (50, 1, 1)), truth @ inputs, 5), exact)
+
+
 def test_a_shape_evens_out_the_log_of_a_half_normal():
     draws = np.log(stats.halfnorm.ppf((np.arange(2000) + 0.5) / 2000))
     shape = fit_shape((draws - draws.mean()) / draws.std(), 0.0)
