@@ -31,14 +31,14 @@ def jobs(data, results):
 
     given, kept = ["--data", str(data)], str(results / "posteriors")
 
-    def zoo(names):
-        return {name: module("zoo", name, *given, "--keep", kept) for name in names}
+    def zoo(names, *options):
+        return {name: module("zoo", name, *given, "--keep", kept, *options) for name in names}
 
     studies = SIMULATED + REAL + LARGE
     tumours, sizes = ("real", "sim(10, 24)", "sim(100, 24)"), ("sim(1000, 24)", "sim(1000, 1)")
     return {
         "zoo": zoo(studies),
-        "processes": zoo(PROCESSES),
+        "processes": zoo(PROCESSES, "--limit", "180"),
         "jumps": {"gillespie": module("gillespie")},
         "nuts": {name: module("against_nuts", name, *given) for name in tumours},
         "large": {name: module("scaling", name) for name in sizes},
@@ -48,7 +48,7 @@ def jobs(data, results):
         "steps": {"steps": module("waits", "steps", *given)},
         "states": {"sizes": module("language", "sizes")},
         "loading": {"loading": module("loading")},
-        "accuracy": {"accuracy": module("accuracy")},
+        "accuracy": {"accuracy": module("accuracy", "--count", "100")},
     }
 
 

@@ -57,10 +57,10 @@ def fitting_process(arguments):
         process.wait()
 
 
-def outcomes(sampler, name, folder, seeds, limit):
+def outcomes(sampler, name, folder, seeds, limit, enough):
     """Yield each seed's result, or why it has none.
 
-    No seed is begun after a failure, or once the fits have together taken half of the limit.
+    No seed is begun after a failure, or once the fits have together taken `enough` seconds.
     """
     seconds = 0.0
     with fitting_process([sampler, name, folder, *seeds]) as next_report:
@@ -75,14 +75,14 @@ def outcomes(sampler, name, folder, seeds, limit):
             except NoReport as reason:
                 yield str(reason)
                 return
-            if (seconds := seconds + result.seconds) > limit / 2:
+            if (seconds := seconds + result.seconds) > enough:
                 return
 
 
 def run(sampler, name, arguments):
     """Print each seed's outcome as it comes, and return them."""
     done, seeds = [], arguments.seeds
-    coming = outcomes(sampler, name, arguments.data, seeds, arguments.limit)
+    coming = outcomes(sampler, name, arguments.data, seeds, arguments.limit, arguments.enough)
     for seed, outcome in zip(seeds, coming, strict=False):
         print(f"{name}, {sampler}, seed {seed}: {outcome}", flush=True)
         done.append(outcome)
@@ -116,9 +116,16 @@ def parse_arguments():
     parser.add_argument(
         "--limit",
         type=float,
-        default=180,
+        default=360,
         metavar="SECONDS",
         help="for each fit (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--enough",
+        type=float,
+        default=90,
+        metavar="SECONDS",
+        help="of a model's fits, after which no seed is begun (default: %(default)s)",
     )
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.names if name not in MODELS]:
