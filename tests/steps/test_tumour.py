@@ -26,7 +26,7 @@ def test_the_default_step_matches_the_reference(step, name, key):
     reference = json.loads((SHARED / "reference" / "tumour_posterior.json").read_text())[key]
     model = build_model(load(name, SHARED / "data"))
     # The real data's posterior has a plateau where a chain seldom goes, but stays long.
-    draws = 4000 if name == REAL and step is sd.CWPM else 1000
+    draws = 4000 if name == REAL and step is not sd.IAPM else 1000
     posterior = posterior_of(fit(model, step(model=model), draws, tune=1000, chains=2, cores=2))
     rhat = max(float(each.max()) for each in az.rhat(posterior).data_vars.values())
     ess = min(float(each.min()) for each in az.ess(posterior).data_vars.values())
