@@ -32,6 +32,7 @@ from pymc_sdemem.native.structs import Ints, Struct
 POSTED, CLAIMED, DONE, DISMISSED = range(4)
 #: A thread that has not been needed for this many seconds ends.
 PATIENCE = 1.0
+MAX_THREADS = 1024
 
 
 def available_cores() -> int:

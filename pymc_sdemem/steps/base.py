@@ -21,7 +21,7 @@ from pymc_sdemem.compat import tune_stat
 from pymc_sdemem.filters.filtering import run_share
 from pymc_sdemem.model.grid_record import record_grid
 from pymc_sdemem.native.ahead import compiling_ahead
-from pymc_sdemem.native.threads import available_cores
+from pymc_sdemem.native.threads import MAX_THREADS, available_cores
 from pymc_sdemem.sde.grid import Grid
 from pymc_sdemem.steps.chain import RunningChain
 from pymc_sdemem.steps.initvals import (
@@ -38,7 +38,6 @@ from pymc_sdemem.warmup.schedule import WarmUp
 
 _log = logging.getLogger("pymc.sdemem")
 
-MAX_THREADS = 1024
 #: From this many characters on, the progress bar has room for all of its columns.
 WIDE_TERMINAL = 160
 SHOWN = {"shared_accept": "Shared acc.", "subject_accept": "Subject acc.", "particles": "Particles"}

@@ -9,6 +9,7 @@ import xarray as xr
 from pymc.exceptions import SamplingError
 from pytensor.graph.traversal import ancestors
 
+from pymc_sdemem.algorithms.options import count
 from pymc_sdemem.algorithms.roles import MOST_DENSE, Roles
 from pymc_sdemem.analysis.building.audit import audit
 from pymc_sdemem.analysis.building.determinacy import Determinacy
@@ -28,7 +29,7 @@ from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.modes import Modes
 from pymc_sdemem.moves.saving import load
 from pymc_sdemem.moves.state import State
-from pymc_sdemem.native.threads import make_thread_pool
+from pymc_sdemem.native.threads import MAX_THREADS, available_cores, make_thread_pool
 from pymc_sdemem.warmup.blas import one_blas_thread
 
 #: Modes are compared once they are this many standard errors from their tops. A second is worth a
@@ -40,7 +41,7 @@ DELTA = 1e-4
 SIGNS = 4
 
 
-def make_objective(model: pm.Model, caller: str) -> Objective:
+def make_objective(model: pm.Model, caller: str, threads: int = 1) -> Objective:
     """Return the surrogate posterior of a whole model, with all its constants."""
     target = whole_target(model, caller)
     if not (roles := Roles(target)).is_dense:
@@ -48,7 +49,7 @@ def make_objective(model: pm.Model, caller: str) -> Objective:
             f"{caller} takes at most {MOST_DENSE} shared parameters, and the model has "
             f"{roles.shared.sum():,}, in {target.describe(roles.shared)}. Use pm.sample."
         )
-    return Objective(target, roles.by_subject(roles.effects), "kalman", make_thread_pool(1))
+    return Objective(target, roles.by_subject(roles.effects), "kalman", make_thread_pool(threads))
 
 
 def _find_optima(marginal: Marginal, starts: int, rng: Any) -> list[tuple[Optimum, Metric]]:
@@ -94,14 +95,14 @@ def _unintegrated(model: pm.Model, target: Target) -> list[str]:
     ]
 
 
-def _draw(optimum: Optimum, factor: np.ndarray, count: int, rng: Any) -> np.ndarray:
+def _draw(optimum: Optimum, factor: np.ndarray, draws: int, rng: Any) -> np.ndarray:
     """Draw shared parameters from the normal, and effects given those from the transport map."""
     metric, objective, centre = optimum.metric, optimum.marginal.objective, optimum.top.position
     classes, limits = optimum.marginal.classes, optimum.top.chances.cumsum(0)[:-1]
-    positions, modes = np.tile(centre, (count, 1)), Modes(metric.shared, metric.effects, classes)
+    positions, modes = np.tile(centre, (draws, 1)), Modes(metric.shared, metric.effects, classes)
     for position in positions if classes.count > 1 else ():
         position[:] = classes.given(centre, (rng.random(limits.shape[1]) > limits).sum(0))
-    positions[:, metric.shared] += rng.normal(size=(count, len(factor))) @ factor.T
+    positions[:, metric.shared] += rng.normal(size=(draws, len(factor))) @ factor.T
     if metric.effects.width:
         install(modes, [first_fit(modes, objective, centre, metric, rng)])
         draw_effects(modes, State(objective.target), positions, rng)
@@ -148,6 +149,7 @@ def fit_laplace(
     *,
     starts: int = 3,
     check: bool = True,
+    threads: int | str = "auto",
     model: pm.Model | None = None,
     random_seed: Any = None,
 ) -> Any:
@@ -169,6 +171,9 @@ def fit_laplace(
         The search goes on until so many starts have reached the best modes, if that is affordable.
     check : bool
         Whether to weigh some draws by the exact likelihood, and warn if the fit is poor.
+    threads : int or "auto"
+        Threads over subjects in the optimisation; by default one for each core. They do not change
+        the result. Use 1 where several fits run at once.
     model, random_seed : optional
         As for `estimate_loglik`.
 
@@ -195,11 +200,13 @@ def fit_laplace(
         if not isinstance(value, bool | np.bool_):
             raise TypeError(f"`{name}` must be True or False; got {value!r}.")
     starts = check_count("starts", starts, 12)
-    marginal = Marginal(make_objective(model, "fit_laplace"), bool(priors))
+    threads = count("threads", threads, MAX_THREADS) or available_cores()
+    marginal = Marginal(make_objective(model, "fit_laplace", threads), bool(priors))
     target = marginal.objective.target
     draws = check_count("draws", draws, MAX_BYTES // 32 // len(target.owned))
-    (best, searched), *others = _find_optima(marginal, starts, rng)
-    best.measure()
+    with marginal.objective.at_work():
+        (best, searched), *others = _find_optima(marginal, starts, rng)
+        best.measure()
     names = coordinate_names(model, target, marginal.shared)
     judged = Determinacy(model, best, np.linalg.norm(searched.factor, axis=1))
     factor = judged.factor(best.metric.factor)

@@ -12,6 +12,7 @@ import pymc_sdemem as sd
 from pymc_sdemem.analysis.building.laplace import make_objective
 from pymc_sdemem.approximate.marginal import Marginal
 from pymc_sdemem.compat import get_group
+from pymc_sdemem.filters import sizes
 from tests.analysis.building.walks import (
     NAMES,
     SEED,
@@ -88,6 +89,16 @@ def test_the_gradient_is_that_of_the_value_where_effects_are_not_normal():
     for step, slope in zip(0.02 * np.eye(14), here.gradient, strict=False):
         above, below = (marginal.expand(here.position + x * step, here.root).value for x in (1, -1))
         assert (above - below) / 0.04 == pytest.approx(slope, abs=0.02)
+
+
+def test_threads_do_not_change_the_fit(monkeypatch):
+    monkeypatch.setattr(sizes, "WORK_PER_THREAD", 1)
+    with decay(*decays(300)) as model:
+        assert make_objective(model, "a test", 3)._uses_threads
+        one, three = (groups(sd.fit_laplace(check=False, threads=n, **SEED)) for n in (1, 3))
+        with pytest.raises(ValueError, match="`threads` must be"):
+            sd.fit_laplace(threads=0)
+    assert all(a.identical(b) for a, b in zip(one, three, strict=True))
 
 
 def test_the_check_measures_the_error_of_the_likelihood():
