@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
-from pymc_sdemem.filters.sizes import GRADIENT_COST, MICROSECOND, count_threads
+from pymc_sdemem.filters.sizes import GRADIENT_COST, MICROSECOND
 from pymc_sdemem.model.target import Target
 from pymc_sdemem.moves.filters import FilterSet, load_params, run_filters
 from pymc_sdemem.moves.gradient import Gradient, evaluate_gradient
@@ -29,7 +29,6 @@ class Objective:
         self._filters, self._state = FilterSet(target, settings, pool, problems), State(target)
         settings = settings._replace(has_gradient=True)
         self._gradient = Gradient(target, effects, FilterSet(target, settings, pool, problems))
-        self._uses_threads = any(count_threads(x, settings, pool.threads) > 1 for x in problems)
         for filter in self._filters.filters:
             filter.effort = np.zeros(filter.start[-1])
         self._pieces = sum((each.steps + each.grid.splits).sum() for each in problems)
@@ -39,6 +38,10 @@ class Objective:
         #: A position that strains them more than this counts as impossible.
         self._most_strain = np.inf
         self.cost, self.work = gradient_work(target, effects, problems, settings), 0.0
+
+    @property
+    def _uses_threads(self) -> bool:
+        return any(len(each.tiles) > 1 for each in self._gradient.filters.filters)
 
     def at_work(self) -> AbstractContextManager[None]:
         """Keep other threads ready, if the filters are large enough to use them."""

@@ -13,6 +13,7 @@ from pymc_sdemem.analysis.building.laplace import make_objective
 from pymc_sdemem.approximate.marginal import Marginal
 from pymc_sdemem.compat import get_group
 from pymc_sdemem.filters import sizes
+from pymc_sdemem.native.threads import ThreadPool
 from tests.analysis.building.walks import (
     NAMES,
     SEED,
@@ -93,11 +94,14 @@ def test_the_gradient_is_that_of_the_value_where_effects_are_not_normal():
 
 def test_threads_do_not_change_the_fit(monkeypatch):
     monkeypatch.setattr(sizes, "WORK_PER_THREAD", 1)
+    woken, at_work = [], ThreadPool.at_work
+    monkeypatch.setattr(ThreadPool, "at_work", lambda x: woken.append(x.threads) or at_work(x))
     with decay(*decays(300)) as model:
         assert make_objective(model, "a test", 3)._uses_threads
         one, three = (groups(sd.fit_laplace(check=False, threads=n, **SEED)) for n in (1, 3))
         with pytest.raises(ValueError, match="`threads` must be"):
             sd.fit_laplace(threads=0)
+    assert woken == [3]
     assert all(a.identical(b) for a, b in zip(one, three, strict=True))
 
 
